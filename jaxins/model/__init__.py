@@ -1,0 +1,1 @@
+"""Equinox modules that describe a model and compute nothing heavy."""

@@ -1,0 +1,126 @@
+"""Input rules, written once and enforced twice: as errors outside `jit`, as a status inside."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxins.errors import InputError
+
+Scalar = Float[Array, ""]
+Tree = TypeVar("Tree")
+
+
+class Rule(NamedTuple):
+    """What the entries of a field must be. `holds` takes NumPy and JAX arrays alike."""
+
+    wording: str
+    holds: Callable[[Any], Any]
+
+
+FINITE = Rule("a finite number", lambda x: abs(x) < math.inf)
+NON_NEGATIVE = Rule("finite and not negative", lambda x: (x >= 0) & (x < math.inf))
+POSITIVE = Rule("finite and above zero", lambda x: (x > 0) & (x < math.inf))
+INCREASING = Rule(
+    "above the entry before it",
+    lambda x: x > x.__array_namespace__().concat([x[:1] - math.inf, x[:-1]]),
+)
+
+
+class Requirement(NamedTuple):
+    """A rule and the values that it governs."""
+
+    field: str
+    values: Array
+    rule: Rule
+
+
+class Checked(eqx.Module):
+    """A module that states the requirements on its numbers, and checks them when built."""
+
+    def _requirements(self) -> Iterator[Requirement]:
+        """Yield the requirements on values. Shapes are always known, so a wrong one raises here."""
+        yield from ()
+
+    def __check_init__(self) -> None:
+        for requirement in self._requirements():
+            enforce(requirement, prefix=f"{type(self).__name__}.")
+
+    def _require(
+        self, field: str, rule: Rule, dimensions: tuple[int, ...] = (0,)
+    ) -> Requirement:
+        values = getattr(self, field)
+        if values.ndim not in dimensions:
+            wanted = " or ".join(("a single number", "a vector", "a matrix")[n] for n in dimensions)
+            raise InputError(
+                f"{type(self).__name__}.{field} must be {wanted}, but has shape {values.shape}"
+            )
+        return Requirement(field, values, rule)
+
+
+def as_floats(value: Any, field: str) -> Float[Array, "..."]:
+    """Convert to the working precision, so that every number is a differentiable leaf."""
+    try:
+        if value is None or isinstance(value, str | bytes):
+            raise TypeError
+        if not any(is_traced(leaf) for leaf in jax.tree.leaves(value)):
+            value = np.asarray(value)
+        if jnp.iscomplexobj(value):
+            raise TypeError
+        # Constants stay concrete under jit, where they can then still be checked.
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{field} must hold real numbers, but is {value!r}") from None
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a value is hidden by a JAX transformation."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def enforce(requirement: Requirement, prefix: str = "") -> None:
+    """Raise at the first entry that breaks the rule. Traced values pass; `is_valid` has them."""
+    field, values, rule = requirement
+    if is_traced(values):
+        return
+    known = np.asarray(values)
+    broken = np.argwhere(~np.atleast_1d(rule.holds(known)))
+    if len(broken):
+        index = broken[0].tolist() if known.ndim else []
+        raise InputError(
+            f"{prefix}{field}{index or ''} must be {rule.wording}, but is {known[tuple(index)]}"
+        )
+
+
+def checked_copy(node: Tree, path: str) -> Tree:
+    """Check a tree again and restore its arrays: `eqx.tree_at` bypasses the constructors."""
+    if not isinstance(node, Checked):
+        return node
+    copy = object.__new__(type(node))
+    for field in dataclasses.fields(node):
+        value, name = getattr(node, field.name), f"{path}.{field.name}"
+        if not field.metadata.get("static"):
+            numeric = eqx.is_array_like(value) or isinstance(value, list | tuple)
+            value = as_floats(value, name) if numeric else checked_copy(value, name)
+        object.__setattr__(copy, field.name, value)
+    for requirement in copy._requirements():
+        enforce(requirement, prefix=f"{path}.")
+    return copy
+
+
+def is_valid(node: Any) -> Bool[Array, ""]:
+    """Whether every requirement in a tree of checked modules holds."""
+    valid = jnp.array(True)
+    if isinstance(node, Checked):
+        for _, values, rule in node._requirements():
+            valid &= jnp.all(rule.holds(values))
+        for field in dataclasses.fields(node):
+            valid &= is_valid(getattr(node, field.name))
+    return valid

@@ -1,0 +1,118 @@
+"""The model: health, population, mortality, lapse and interest."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.errors import InputError
+from jaxins.model.checks import NON_NEGATIVE, Checked, Requirement, Scalar, is_traced
+from jaxins.model.health import AbstractHealth
+from jaxins.model.interest import Interest
+from jaxins.model.lapse import AbstractLapse
+from jaxins.model.population import AbstractPopulation
+from jaxins.model.rates import AbstractRate, Rate, StepRate
+
+
+class Model(Checked):
+    """A cohort whose hidden health drives both death and lapse.
+
+    `lapse` is `None`, a rate such as `StepRate` that ignores the price, or any function or module
+    that maps the premium per unit of sum insured to a rate.
+    """
+
+    health: AbstractHealth
+    population: AbstractPopulation
+    mortality: Rate
+    lapse: Callable[[Any], Any] | None
+    interest: Interest
+
+    def __init__(
+        self,
+        health: AbstractHealth,
+        population: AbstractPopulation,
+        mortality: Rate,
+        lapse: Callable[[Any], Any] | None = None,
+        interest: Interest | None = None,
+    ):
+        self.health = health
+        self.population = population
+        self.mortality = mortality
+        self.lapse = lapse
+        self.interest = interest  # type: ignore[assignment]  # None is refused just below
+
+    def _requirements(self) -> Iterator[Requirement]:
+        for field, right, example in (
+            ("health", isinstance(self.health, AbstractHealth), "BrownianMotion(1.0, 0.5)"),
+            ("population", isinstance(self.population, AbstractPopulation), "Point(40.0)"),
+            ("mortality", callable(self.mortality), "StepRate(edges, rates)"),
+            ("lapse", self.lapse is None or callable(self.lapse), "StepRate([], [0.05])"),
+            ("interest", isinstance(self.interest, Interest), "Interest(annual=0.04)"),
+        ):
+            if not right:
+                raise InputError(
+                    f"Model.{field} must be a part such as {example}, "
+                    f"but is {getattr(self, field)!r}"
+                )
+        yield from ()
+
+
+def lapse_rate(model: Model, premium_rate: Scalar) -> Rate:
+    """The lapse rate as a function of the state, at a premium per unit of sum insured."""
+    rate: Any = 0.0 if model.lapse is None else model.lapse
+    if callable(rate) and not isinstance(rate, AbstractRate):
+        rate = rate(premium_rate)
+    if isinstance(rate, _OnMortalitySteps):
+        return rate.on(model.mortality)
+    if callable(rate):
+        return rate
+    if jnp.ndim(rate) != 0:
+        raise InputError(
+            "Model.lapse must map a premium to a rate such as StepRate or to one number, "
+            f"but gave an array of shape {jnp.shape(rate)}"
+        )
+    return StepRate([], jnp.reshape(rate, 1))
+
+
+def lapse_form(model: Model) -> Rate:
+    """The lapse rate with shapes in place of its numbers, for choosing a solver."""
+    return eqx.filter_eval_shape(lapse_rate, model, jax.ShapeDtypeStruct((), jnp.result_type(float)))
+
+
+def share_edges(model: Model) -> Model:
+    """Record in the tree's structure that lapse has mortality's edges, where that can be seen.
+
+    Compiled code cannot compare the edges, and would otherwise solve on twice as many steps. Traced
+    edges are left apart, because each set then has derivatives of its own.
+    """
+
+    def base_of(model: Model) -> Any:
+        return model.lapse.base if isinstance(model.lapse, AbstractLapse) else model.lapse
+
+    mortality, base = model.mortality, base_of(model)
+    if (
+        type(base) is StepRate
+        and isinstance(mortality, StepRate)
+        and not (is_traced(mortality.edges) or is_traced(base.edges))
+        and np.array_equal(mortality.edges, base.edges)
+    ):
+        return eqx.tree_at(base_of, model, _OnMortalitySteps(base.rates))
+    return model
+
+
+class _OnMortalitySteps(StepRate):
+    """A step rate that leaves its edges to the model's mortality."""
+
+    def __init__(self, rates: Float[Array, " steps"]):
+        self.edges = None  # type: ignore[assignment]
+        self.rates = rates
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield Requirement("rates", self.rates, NON_NEGATIVE)
+
+    def on(self, mortality: Any) -> StepRate:
+        return eqx.tree_at(lambda rate: rate.rates, mortality, self.rates)

@@ -1,0 +1,1 @@
+"""Many policies at once."""

@@ -1,0 +1,1 @@
+"""Contracts, their expected return, and the premiums at which they break even."""

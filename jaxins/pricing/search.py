@@ -1,0 +1,170 @@
+"""Find the next zero of VAR above a given premium, without stepping over one.
+
+The search works on u = log(premium rate) and the gap log(income / outgo), which has VAR's zeros and
+is close to a straight line. It marches upwards by Newton's method, and trusts a step only if
+
+- it is proven empty: dearer policies lapse sooner, so the annuity falls by at least as much over the
+  whole step as over any part, and that bounds the gap in between; or
+- both legs changed so little that a cubic describes the gap, and that cubic has no hidden zeros.
+
+A trusted step across a zero is a bracket, in which Newton's method is safeguarded by bisection.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxins.model.checks import Scalar
+from jaxins.pricing.case import Legs
+from jaxins.status import Status, StatusCode, first_failure, unless
+
+LOWEST_RATE = 1e-30
+HIGHEST_RATE = 1e4
+"""The range of premiums searched, per year and unit of sum insured."""
+
+_SMALL_CHANGE = 0.2
+_MOST_EVALUATIONS = 300
+_BOUNDARY_RESOLUTION = 1e-4
+
+
+class Probe(NamedTuple):
+    """The legs at one premium, as logarithms, and their slopes in u."""
+
+    u: Scalar
+    annuity: Scalar
+    outgo: Scalar
+    annuity_slope: Scalar
+    outgo_slope: Scalar
+    status: StatusCode
+
+    @property
+    def gap(self) -> Scalar:
+        return self.u + self.annuity - self.outgo
+
+    @property
+    def gap_slope(self) -> Scalar:
+        return 1 + self.annuity_slope - self.outgo_slope
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK
+
+
+def probe(legs_at: Callable[[Scalar], Legs], u: Scalar) -> Probe:
+    def logarithms(u: Scalar) -> tuple[tuple[Scalar, Scalar], StatusCode]:
+        annuity, outgo, status = legs_at(jnp.exp(u))
+        # The least outgo puts the zero of a contract that costs nothing within the range.
+        outgo = jnp.where(outgo > 0, outgo, 0.0) + 2 * LOWEST_RATE * annuity
+        return (jnp.log(annuity), jnp.log(outgo)), status
+
+    values, slopes, status = jax.jvp(logarithms, (u,), (jnp.ones_like(u),), has_aux=True)
+    finite = jnp.isfinite(values[0] + values[1] + slopes[0] + slopes[1])
+    return Probe(u, *values, *slopes, first_failure(status, unless(finite, Status.NOT_CONVERGED)))
+
+
+class _State(NamedTuple):
+    clear: Probe  # No zero lies between the start and here.
+    beyond: Scalar  # The far side of the bracket, once there is one.
+    trial: Scalar
+    last_move: Scalar
+    obstacle: StatusCode  # Why some premiums had no value.
+    evaluations: Int[Array, ""]
+    status: StatusCode
+    finished: Bool[Array, ""]
+
+
+def next_zero(legs_at: Callable[[Scalar], Legs], above: Scalar) -> tuple[Scalar, StatusCode]:
+    """The smallest premium rate from `above` on at which VAR is zero. Not differentiable."""
+    start = jnp.log(above)
+    zero, ok = jnp.zeros_like(start), jnp.int32(Status.OK)
+    # The first probe is a step of no length out of a region without values, which is trusted.
+    nowhere = Probe(start, zero, zero, zero, zero, jnp.int32(Status.INFINITE_VALUE))
+    state = _State(nowhere, zero + jnp.inf, start, zero + jnp.inf, ok, ok, ok, ~(above > 0))
+    state = jax.lax.while_loop(
+        lambda state: ~state.finished,
+        lambda state: _advance(state, probe(legs_at, state.trial)),
+        state._replace(status=unless(above > 0, Status.NO_BREAK_EVEN)),
+    )
+    return jnp.exp(state.trial), state.status
+
+
+def _advance(state: _State, new: Probe) -> _State:
+    """Judge the step to a new probe, and choose the next."""
+    old, step = state.clear, new.u - state.clear.u
+    highest = math.log(HIGHEST_RATE)
+    both_ok = old.ok & new.ok
+    crossed = both_ok & ((old.gap < 0) != (new.gap < 0))
+    in_bracket = jnp.isfinite(state.beyond)
+    excess = _unproven_by(old, new)
+    trusted = jnp.where(
+        both_ok,
+        in_bracket | (~crossed & (excess < 0)) | _is_resolved(old, new),
+        (old.ok == new.ok) | (step < _BOUNDARY_RESOLUTION),
+    )
+    clear = jax.tree.map(lambda a, b: jnp.where(trusted & ~crossed, a, b), new, old)
+    beyond = jnp.where(trusted & crossed, new.u, state.beyond)
+
+    newton = -new.gap / new.gap_slope
+    tolerance = jnp.finfo(new.u.dtype).eps ** 0.65
+    converged = trusted & new.ok & (jnp.abs(newton) <= tolerance)
+    inside = (clear.u < new.u + newton) & (new.u + newton < beyond)
+    shrinking = ~in_bracket | (jnp.abs(newton) < state.last_move / 2)
+    # Retreating by the excess usually lands on a step that can be proven.
+    retreat = jnp.maximum(step / 2, jnp.where(both_ok, step - 1.2 * jnp.abs(excess) - 0.1, 0.0))
+    trial = jnp.select(
+        [converged, jnp.isfinite(beyond), trusted],
+        [
+            new.u + newton,
+            jnp.where(inside & shrinking, new.u + newton, (clear.u + beyond) / 2),
+            jnp.minimum(new.u + _stride(new, step), highest),
+        ],
+        old.u + retreat,
+    )
+
+    # Where the value is infinite there is no zero to miss. After any other failure there may be.
+    stuck = trusted & ~new.ok & (in_bracket | (new.status != Status.INFINITE_VALUE))
+    obstacle = first_failure(state.obstacle, jnp.where(trusted, new.status, Status.OK.value))
+    exhausted = clear.u >= highest
+    status = jnp.select(
+        [converged, stuck, exhausted],
+        [Status.OK.value, new.status, first_failure(obstacle, jnp.int32(Status.NO_BREAK_EVEN))],
+        Status.NOT_CONVERGED.value,
+    ).astype(jnp.int32)
+    finished = converged | stuck | exhausted | (state.evaluations >= _MOST_EVALUATIONS)
+    move = jnp.abs(trial - new.u)
+    return _State(clear, beyond, trial, move, obstacle, state.evaluations + 1, status, finished)
+
+
+def _unproven_by(old: Probe, new: Probe) -> Scalar:
+    """How far the bound on the gap between two probes reaches past zero. Below 0 it stays clear."""
+    change = jnp.abs(new.annuity - old.annuity)
+    return change + jnp.where(old.gap < 0, new.gap, -jnp.minimum(old.gap, new.gap))
+
+
+def _is_resolved(old: Probe, new: Probe) -> Bool[Array, ""]:
+    """Whether the legs barely moved, and the cubic through the probes has at most one zero."""
+    change = jnp.maximum(jnp.abs(new.annuity - old.annuity), jnp.abs(new.outgo - old.outgo))
+    third = (new.u - old.u) / 3
+    # A polynomial has no more zeros than its Bernstein coefficients have changes of sign.
+    bernstein = (old.gap, old.gap + third * old.gap_slope, new.gap - third * new.gap_slope, new.gap)
+    sign_changes = sum(
+        ((a < 0) != (b < 0)).astype(jnp.int32) for a, b in itertools.pairwise(bernstein)
+    )
+    return (change <= _SMALL_CHANGE) & (sign_changes <= 1)
+
+
+def _stride(here: Probe, last_step: Scalar) -> Scalar:
+    """The longest step up that is likely to be trusted, and no longer than Newton's."""
+    newton = -here.gap / here.gap_slope
+    movement = jnp.maximum(jnp.abs(here.annuity_slope), jnp.abs(here.outgo_slope))
+    approach = jnp.maximum(-jnp.sign(here.gap) * here.gap_slope, 0.0)
+    provable = jnp.abs(here.gap) / (approach + jnp.abs(here.annuity_slope))
+    likely = 0.8 * jnp.maximum(provable, _SMALL_CHANGE / movement)
+    stride = jnp.where(newton > 0, jnp.minimum(newton, likely), likely)
+    # Without a value there is no slope to go by, only the need to get across.
+    return jnp.where(here.ok, stride, 4 * last_step + 1)

@@ -1,0 +1,1 @@
+"""Discounted totals of the in-force, death and lapse flows, and those flows over time."""

@@ -1,0 +1,63 @@
+"""Special functions whose derivatives are as accurate as their values, real or complex."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+Values = Inexact[Array, "*shape"]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def polynomial(coefficients: tuple[float, ...], x: Values) -> Values:
+    """Σ coefficients[n] · x^n, unrolled so that it fuses, with one residual for reverse mode."""
+    value = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        value = value * x + coefficient
+    return value
+
+
+@polynomial.defjvp
+def _polynomial_jvp(
+    coefficients: tuple[float, ...], primals: tuple[Values], tangents: tuple[Values]
+) -> tuple[Values, Values]:
+    derivative = tuple(n * coefficient for n, coefficient in enumerate(coefficients))[1:]
+    return polynomial(coefficients, *primals), polynomial(derivative, *primals) * tangents[0]
+
+
+_EXPREL_SERIES = tuple(1 / math.factorial(n + 1) for n in range(13))
+
+
+def exprel(x: Values) -> Values:
+    """(exp(x) - 1) / x, which is 1 at 0."""
+    small = jnp.abs(x) < 0.2
+    away = jnp.where(small, 1.0, x)
+    series = polynomial(_EXPREL_SERIES, jnp.where(small, x, 0.0))
+    return jnp.where(small, series, (jnp.exp(away) - 1) / away)
+
+
+def _weideman_series(terms: int) -> tuple[float, tuple[float, ...]]:
+    """The scale and coefficients of Weideman's rational approximation to the Faddeeva function."""
+    scale = math.sqrt(terms / math.sqrt(2))
+    angles = np.pi * (np.arange(4 * terms) + 0.5) / (4 * terms)
+    t = scale * np.tan(angles / 2)
+    samples = np.exp(-(t**2)) * (scale**2 + t**2)
+    orders = np.arange(1, terms + 1)
+    return scale, tuple(np.mean(samples * np.cos(np.outer(orders, angles)), axis=1).tolist())
+
+
+_ERFCX_SCALE, _ERFCX_SERIES = _weideman_series(40)
+
+
+def erfcx(x: Values) -> Values:
+    """exp(x²) · erfc(x), for Re x ≥ 0.
+
+    JAX's own differentiates as 2x · erfcx(x) - 2 / √π, which cancels for the huge arguments
+    that a low volatility brings. A rational function has no such loss.
+    """
+    inverse = 1 / (_ERFCX_SCALE + x)
+    series = polynomial(_ERFCX_SERIES, 2 * _ERFCX_SCALE * inverse - 1)
+    return inverse * (2 * series * inverse + 1 / math.sqrt(math.pi))

@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def outside_file():
+    """Other people's data is not in the repository, so tests that read it may have to skip."""
+
+    def find(name):
+        if not (SHARED_DATA / name).exists():
+            pytest.skip(f"{name} is outside data, and ../shared/data does not hold it")
+        return SHARED_DATA / name
+
+    return find
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    yield
+    jax.clear_caches()
