@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -115,12 +115,14 @@ def checked_copy(node: Tree, path: str) -> Tree:
     return copy
 
 
-def is_valid(node: Any) -> Bool[Array, ""]:
-    """Whether every requirement in a tree of checked modules holds."""
-    valid = jnp.array(True)
-    if isinstance(node, Checked):
-        for _, values, rule in node._requirements():
-            valid &= jnp.all(rule.holds(values))
-        for field in dataclasses.fields(node):
-            valid &= is_valid(getattr(node, field.name))
-    return valid
+def is_valid(*nodes: Any) -> Bool[Array, ""]:
+    """Whether every requirement in some trees of checked modules holds."""
+    # One reduction over all the flags, because each one is a kernel to compile.
+    return jnp.all(jnp.concatenate([jnp.ones(1, bool), *_flags(nodes)]))
+
+
+def _flags(nodes: Iterable[Any]) -> Iterator[Bool[Array, " entries"]]:
+    for node in nodes:
+        if isinstance(node, Checked):
+            yield from (jnp.ravel(rule.holds(values)) for _, values, rule in node._requirements())
+            yield from _flags(getattr(node, field.name) for field in dataclasses.fields(node))

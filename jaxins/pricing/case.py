@@ -45,7 +45,7 @@ class Case(eqx.Module):
 
     def input_status(self) -> StatusCode:
         """The check of those inputs that a transformation hid from `admit`."""
-        return unless(is_valid(self.model) & is_valid(self.contract), Status.INVALID_INPUT)
+        return unless(is_valid(self.model, self.contract), Status.INVALID_INPUT)
 
     def legs(self, premium_rate: Scalar) -> Legs:
         totals = self.solver.totals(self.model, premium_rate)

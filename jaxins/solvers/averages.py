@@ -1,5 +1,6 @@
 """Exact averages over a population, step by step."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -26,16 +27,11 @@ def averages(
 ) -> Averages:
     """Average each step's solutions. An exponential from an open end averages to 0."""
 
-    def from_end(rate: PerStep, from_lower: Array) -> PerStep:
-        exists = jnp.where(from_lower, windows.has_lower, windows.has_upper)
-        mean = decay_average(population, windows, jnp.where(exists, rate, 0.0), from_lower)
-        return jnp.where(exists, mean, 0.0)
-
-    return Averages(
-        mass=decay_average(population, windows, jnp.zeros_like(windows.lower), True),
-        slow=from_end(rates.slow, ~motion.rising),
-        fast=from_end(rates.fast, motion.rising),
-    )
+    from_lower = jnp.stack([True, ~motion.rising, motion.rising])
+    exists = jnp.where(from_lower[:, None], windows.has_lower, windows.has_upper).at[0].set(True)
+    decays = jnp.where(exists, jnp.stack([jnp.zeros_like(rates.slow), rates.slow, rates.fast]), 0.0)
+    means = jax.vmap(functools.partial(decay_average, population, windows))(decays, from_lower)
+    return Averages(*jnp.where(exists, means, 0.0))
 
 
 def decay_average(
@@ -110,6 +106,11 @@ class Nodes(NamedTuple):
         return jax.ops.segment_sum(self.weight * values, self.step, num_segments=steps)
 
 
+def _search_method(x: Array) -> str:
+    """Comparing with every edge needs no loop, and suits a few lives."""
+    return "compare_all" if x.size <= 16 else "scan"
+
+
 # Forty Gauss points integrate either density, times a slowly varying function, to rounding error
 # over a range that leaves out less than rounding error.
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(40)
@@ -122,7 +123,7 @@ def nodes(population: AbstractPopulation, windows: Windows) -> Nodes:
     if isinstance(population, Point | Points):
         x = jnp.atleast_1d(population.x)
         weights = population.weights if isinstance(population, Points) else jnp.ones(1)
-        step = jnp.searchsorted(windows.upper[:-1], x, side="left")
+        step = jnp.searchsorted(windows.upper[:-1], x, side="left", method=_search_method(x))
         return Nodes(step, x - windows.lower[step], windows.upper[step] - x, weights / weights.sum())
 
     if isinstance(population, Normal):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Inexact
 
 from jaxins.model.population import AbstractPopulation
 from jaxins.solvers.averages import Averages, Nodes, averages, nodes
@@ -24,21 +24,11 @@ _SERIES_TERMS = 36
 _SERIES_REACH = 4.0
 
 
-class Form(NamedTuple):
-    """Coefficients of z and z' at the upstream end, of z at the downstream end, and of g."""
+Relations = Inexact[Array, "steps 3 4"]
+"""Per step, three linear forms in (z upstream, z' upstream, z downstream, g).
 
-    value_in: PerStep
-    slope_in: PerStep
-    value_out: PerStep
-    flow: PerStep
-
-
-class Relations(NamedTuple):
-    """Per step: a form that is 0, z' at the downstream end, and the step's share of E[z]."""
-
-    balance: Form
-    slope_out: Form
-    average: Form
+The first form is 0, the second is z' downstream, and the third is the step's share of E[z].
+"""
 
 
 class Problem(NamedTuple):
@@ -67,26 +57,28 @@ def relations(problem: Problem) -> tuple[Relations, StatusCode]:
     reach = (b + jnp.sqrt(jnp.abs(square))) * width
     by_series = delicate & windows.is_bounded & (s > 0) & (reach <= 2 * s * _SERIES_REACH)
 
-    def plain() -> Relations:
-        return exponential_relations(problem, rates, means, time_within(means, killing))
-
-    def careful() -> Relations:
+    def careful(within: PerStep) -> tuple[PerStep, Relations]:
         lives = nodes(population, windows)
-        within = _careful_time_within(problem, rates, lives, time_within(means, killing), delicate)
-        return jax.tree.map(
-            lambda series, exponential: jnp.where(by_series, series, exponential),
-            _series_relations(problem, lives, by_series),
-            exponential_relations(problem, rates, means, within),
-        )
+        within = _careful_time_within(problem, rates, lives, within, delicate)
+        return within, _series_relations(problem, lives, by_series)
+
+    within, series = jax.lax.cond(
+        any_in_batch(delicate),
+        jax.checkpoint(careful),
+        lambda within: (within, jnp.zeros((len(killing), 3, 4), killing.dtype)),
+        time_within(means, killing),
+    )
+    exponential = exponential_relations(problem, rates, means, within)
 
     # With half an oscillation on one step, or any on an open one, no positive solution exists.
     half_turn = ~windows.is_bounded | (-square * width**2 >= (2 * math.pi * s) ** 2)
+    oscillates = ~has_exponents & half_turn & ~(by_series & (width == 0))
+    never_ends = ~has_downstream & ~(killing > eps**2)
     status = first_failure(
-        unless(has_downstream | (killing > eps**2), Status.INFINITE_VALUE),
-        unless(has_exponents | ~half_turn | (by_series & (width == 0)), Status.INFINITE_VALUE),
+        unless(~oscillates & ~never_ends, Status.INFINITE_VALUE),
         unless(has_exponents | by_series, Status.ILL_CONDITIONED),
     )
-    return jax.lax.cond(any_in_batch(delicate), jax.checkpoint(careful), plain), status
+    return jnp.where(by_series[:, None, None], series, exponential), status
 
 
 def plain_relations(problem: Problem) -> Relations:
@@ -120,15 +112,15 @@ def exponential_relations(
     has_upstream, _ = windows.ends(motion.rising)
     layer = jnp.where(has_upstream, thickness * (1 - slow_decay * fast_decay), 0.0)
     mean_layer = thickness * (means.fast - fast_decay * means.slow)
-    return Relations(
-        balance=Form(1 - rates.slow * layer, layer, -slow_decay, layer / rates.carry - time_across),
-        slope_out=Form(
-            -fast_decay * rates.slow, fast_decay, rates.slow, (fast_decay - 1) / rates.carry
-        ),
-        average=Form(
-            rates.slow * mean_layer, -mean_layer, means.slow, within - mean_layer / rates.carry
-        ),
+    return _stack(
+        (1 - rates.slow * layer, layer, -slow_decay, layer / rates.carry - time_across),
+        (-fast_decay * rates.slow, fast_decay, rates.slow, (fast_decay - 1) / rates.carry),
+        (rates.slow * mean_layer, -mean_layer, means.slow, within - mean_layer / rates.carry),
     )
+
+
+def _stack(*forms: tuple[PerStep, ...]) -> Relations:
+    return jnp.stack([part for form in forms for part in form], axis=-1).reshape(-1, 3, 4)
 
 
 def _careful_time_within(
@@ -171,8 +163,8 @@ def _series_relations(problem: Problem, lives: Nodes, used: Bool[Array, " steps"
     start = (jnp.stack([one, zero, zero]), jnp.stack([zero, unit, zero]), one, position * 0 + 1)
     orders = jnp.arange(_SERIES_TERMS, dtype=k.dtype)
     *_, value, slope, mean = jax.lax.scan(add_term, (*start, *[nothing] * 3), orders)[0]
-    return Relations(
-        balance=Form(value[0], value[1], -one, value[2]),
-        slope_out=Form(slope[0], slope[1], zero, slope[2]),
-        average=Form(mean[0], mean[1], zero, mean[2]),
+    return _stack(
+        (value[0], value[1], -one, value[2]),
+        (slope[0], slope[1], zero, slope[2]),
+        (mean[0], mean[1], zero, mean[2]),
     )

@@ -5,7 +5,7 @@ a flow g solves s z'' + b z' - k z = -g. Coordinates point along the drift, so e
 upstream and a downstream end.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jaxins.model.model import Model, lapse_form, lapse_rate
 from jaxins.model.population import state_shape
 from jaxins.model.rates import StepRate
 
-Tree = TypeVar("Tree")
 PerStep = Inexact[Array, "*steps"]
 
 
@@ -84,9 +83,9 @@ class Motion(NamedTuple):
         floor = jax.lax.stop_gradient(jnp.finfo(self.speed.dtype).eps * self.speed) ** 2
         return jnp.where(self.diffusivity > floor, self.diffusivity, floor)
 
-    def along(self, per_step: Tree) -> Tree:
-        """Put per-step arrays in the order in which the drift meets the steps, or back."""
-        return jax.tree.map(lambda array: jnp.where(self.rising, array, array[::-1]), per_step)
+    def along(self, per_step: Inexact[Array, "steps ..."]) -> Inexact[Array, "steps ..."]:
+        """Put an array in the order in which the drift meets the steps, or back."""
+        return jnp.where(self.rising, per_step, per_step[::-1])
 
 
 class Exponents(NamedTuple):

@@ -11,8 +11,8 @@ from jaxins.model.health import BrownianMotion
 from jaxins.model.model import Model
 from jaxins.solvers.averages import decay_average
 from jaxins.solvers.base import AbstractSolver, Totals
-from jaxins.solvers.relations import Form, Problem, Relations, relations
-from jaxins.solvers.steps import Steps, motion_of, step_model_objection, steps_of
+from jaxins.solvers.relations import Problem, Relations, relations
+from jaxins.solvers.steps import Motion, Steps, motion_of, step_model_objection, steps_of
 from jaxins.status import Status, first_failure, unless
 
 
@@ -30,7 +30,7 @@ class Sweep(AbstractSolver):
         steps = steps_of(model, premium_rate)
         problem = problem_of(model, steps, model.interest.force)
         per_step, status = relations(problem)
-        values, back = eliminate(*problem.motion.along((per_step, steps.flows)))
+        values, back = eliminate(problem.motion, per_step, steps.flows)
         # A positive solution exists, and the value is finite, just if every pivot is positive.
         status = first_failure(status, unless(back.pivot > 0, Status.INFINITE_VALUE))
 
@@ -60,41 +60,28 @@ class Substitution(NamedTuple):
     pivot: Inexact[Array, " steps"]
 
 
-class _Affine(NamedTuple):
-    """gain · z + offset, for z at the edge that the sweep has reached."""
-
-    gain: Inexact[Array, ""]
-    offset: Inexact[Array, " flows"]
-
-
 def eliminate(
-    per_step: Relations, flows: Float[Array, "steps flows"]
+    motion: Motion, per_step: Relations, flows: Float[Array, "steps flows"]
 ) -> tuple[Inexact[Array, " flows"], Substitution]:
-    """Carry z' and the running average downstream, each as an affine function of z there."""
+    """Carry z' and the running average downstream, each as an affine function of z there.
 
-    def cross(
-        state: tuple[_Affine, _Affine], step: tuple[Relations, Array]
-    ) -> tuple[tuple[_Affine, _Affine], Substitution]:
-        (slope, average), (relation, flow) = state, step
+    An affine function is a row: the coefficient of z, then one constant for each flow.
+    """
 
-        def in_value(form: Form) -> _Affine:
-            gain = form.value_in + form.slope_in * slope.gain
-            return _Affine(gain, form.slope_in * slope.offset + form.flow * flow)
+    def cross(carried: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        (slope, average), (forms, flow) = carried, step
+        value_in, slope_in, value_out, source = forms.T[:, :, None]
+        # Each form as an affine function of z upstream, apart from its term in z downstream.
+        rows = jnp.concatenate([value_in, source * flow], axis=1) + slope_in * slope
+        rows += jnp.array([[0], [0], [1]]) * average
+        pivot, rest = jnp.split(rows, [1], axis=1)
+        rows = jnp.concatenate([value_out, rest], axis=1)
+        upstream = -rows[0] / pivot[0]
+        return rows[1:] + pivot[1:] * upstream, jnp.concatenate([upstream, pivot[0]])
 
-        pivot, rest = in_value(relation.balance)
-        ratio, offset = -relation.balance.value_out / pivot, -rest / pivot
-
-        def downstream(form: Form, so_far: _Affine) -> _Affine:
-            gain, rest = jax.tree.map(jnp.add, in_value(form), so_far)
-            return _Affine(gain * ratio + form.value_out, gain * offset + rest)
-
-        state = downstream(relation.slope_out, nothing), downstream(relation.average, average)
-        return state, Substitution(ratio, offset, pivot)
-
-    dtype = per_step.balance.flow.dtype
-    nothing = _Affine(jnp.zeros((), dtype), jnp.zeros(flows.shape[1], dtype))
-    (_, average), back = jax.lax.scan(cross, (nothing, nothing), (per_step, flows))
-    return average.offset, back
+    nothing = jnp.zeros((2, 1 + flows.shape[1]), per_step.dtype)
+    (_, average), back = jax.lax.scan(cross, nothing, (motion.along(per_step), motion.along(flows)))
+    return average[1:], Substitution(back[:, 0], back[:, 1:-1], back[:, -1])
 
 
 def edge_values(back: Substitution) -> Inexact[Array, "steps-1 flows"]:
