@@ -4,7 +4,7 @@ Names load on first use, so that importing jaxins costs nothing and changes no J
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -21,6 +21,11 @@ _EXPORTS = {
     "pricing.break_even": ("BreakEven", "break_even"),
     "pricing.contract": ("Contract",),
     "pricing.value": ("expected_return",),
+    "portfolio.price": ("price_portfolio",),
+    "portfolio.classical": ("attained_age_basis",),
+    "io.bases": ("load_basis",),
+    "io.policies": ("read_policies",),
+    "io.tables": ("read_table",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

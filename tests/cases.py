@@ -8,7 +8,9 @@ import numpy as np
 import jaxins as ji
 
 DATA = Path(__file__).parent / "data"
-REFERENCE = {case["name"]: case for case in json.loads((DATA / "reference_values.json").read_text())}
+REFERENCE = {
+    case["name"]: case for case in json.loads((DATA / "reference_values.json").read_text())
+}
 STEP_CASES = [name for name, case in REFERENCE.items() if case["model"] == "step"]
 POPULATIONS = {"point": ji.Point, "normal": ji.Normal, "exponential": ji.Exponential}
 UNIT = ji.Contract()

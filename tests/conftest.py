@@ -7,7 +7,7 @@ jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling small programs, which this makes three times as quick.
 jax.config.update("jax_disable_most_optimizations", True)
 
-SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 @pytest.fixture

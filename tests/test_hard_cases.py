@@ -71,7 +71,9 @@ SCALARS = ("drift", "volatility", "force", "elasticity")
 
 def model_of(case):
     kind, *parameters = case["population"]
-    return step_model(**case | {"population": (POPULATIONS | {"points": ji.Points})[kind](*parameters)})
+    return step_model(
+        **case | {"population": (POPULATIONS | {"points": ji.Points})[kind](*parameters)}
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -87,7 +89,12 @@ def test_value_and_premium(name):
 @eqx.filter_jit
 def gradient_and_curvature(model):
     def parts(model):
-        return model.health.drift, model.health.volatility, model.interest.force, model.lapse.elasticity
+        return (
+            model.health.drift,
+            model.health.volatility,
+            model.interest.force,
+            model.lapse.elasticity,
+        )
 
     def value(scalars):
         return ji.expected_return(eqx.tree_at(parts, model, tuple(scalars)), UNIT, 0.13)
@@ -110,4 +117,6 @@ def test_first_and_second_derivatives(name):
 
 
 def _even_return(case, field, value):
-    return oracle.unit_return(case | {field: mp.fabs(value) if field == "volatility" else value}, 0.13)
+    return oracle.unit_return(
+        case | {field: mp.fabs(value) if field == "volatility" else value}, 0.13
+    )

@@ -52,9 +52,7 @@ class Checked(eqx.Module):
         for requirement in self._requirements():
             enforce(requirement, prefix=f"{type(self).__name__}.")
 
-    def _require(
-        self, field: str, rule: Rule, dimensions: tuple[int, ...] = (0,)
-    ) -> Requirement:
+    def _require(self, field: str, rule: Rule, dimensions: tuple[int, ...] = (0,)) -> Requirement:
         values = getattr(self, field)
         if values.ndim not in dimensions:
             wanted = " or ".join(("a single number", "a vector", "a matrix")[n] for n in dimensions)

@@ -120,7 +120,9 @@ class SaturatingLapse(AbstractLapse):
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from self._require_response("elasticity")
-        yield self._require("ceiling", Rule("finite and above 1", lambda x: (x > 1) & (x < math.inf)))
+        yield self._require(
+            "ceiling", Rule("finite and above 1", lambda x: (x > 1) & (x < math.inf))
+        )
 
     def factor(self, relative_price: Scalar) -> PerStep:
         headroom = self.ceiling - 1
@@ -130,4 +132,6 @@ class SaturatingLapse(AbstractLapse):
         power = jnp.where(dear, inverse, relative_price) ** (
             self.elasticity * self.ceiling / headroom
         )
-        return self.ceiling * jnp.where(dear, 1 / (1 + headroom * power), power / (power + headroom))
+        return self.ceiling * jnp.where(
+            dear, 1 / (1 + headroom * power), power / (power + headroom)
+        )

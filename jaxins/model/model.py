@@ -15,7 +15,7 @@ from jaxins.model.health import AbstractHealth
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.population import AbstractPopulation
-from jaxins.model.rates import AbstractRate, Rate, StepRate
+from jaxins.model.rates import AbstractRate, Rate, StepRate, scale
 
 
 class Model(Checked):
@@ -78,9 +78,16 @@ def lapse_rate(model: Model, premium_rate: Scalar) -> Rate:
     return StepRate([], jnp.reshape(rate, 1))
 
 
+def with_mortality_times(model: Model, multiplier: Scalar) -> Model:
+    """The model with its force of mortality multiplied."""
+    return eqx.tree_at(lambda model: model.mortality, model, scale(model.mortality, multiplier))
+
+
 def lapse_form(model: Model) -> Rate:
     """The lapse rate with shapes in place of its numbers, for choosing a solver."""
-    return eqx.filter_eval_shape(lapse_rate, model, jax.ShapeDtypeStruct((), jnp.result_type(float)))
+    return eqx.filter_eval_shape(
+        lapse_rate, model, jax.ShapeDtypeStruct((), jnp.result_type(float))
+    )
 
 
 def share_edges(model: Model) -> Model:

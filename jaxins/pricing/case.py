@@ -49,7 +49,9 @@ class Case(eqx.Module):
 
     def legs(self, premium_rate: Scalar) -> Legs:
         totals = self.solver.totals(self.model, premium_rate)
-        return Legs(totals.in_force, totals.deaths, first_failure(self.input_status(), totals.status))
+        return Legs(
+            totals.in_force, totals.deaths, first_failure(self.input_status(), totals.status)
+        )
 
     def without_gradients(self) -> "Case":
         return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, self)

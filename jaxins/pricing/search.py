@@ -3,8 +3,8 @@
 The search works on u = log(premium rate) and the gap log(income / outgo), which has VAR's zeros and
 is close to a straight line. It marches upwards by Newton's method, and trusts a step only if
 
-- it is proven empty: dearer policies lapse sooner, so the annuity falls by at least as much over the
-  whole step as over any part, and that bounds the gap in between; or
+- it is proven empty: dearer policies lapse sooner, so the annuity falls by at least as much over
+  the whole step as over any part, and that bounds the gap in between; or
 - both legs changed so little that a cubic describes the gap, and that cubic has no hidden zeros.
 
 A trusted step across a zero is a bracket, in which Newton's method is safeguarded by bisection.
@@ -64,7 +64,8 @@ def probe(legs_at: Callable[[Scalar], Legs], u: Scalar) -> Probe:
 
     values, slopes, status = jax.jvp(logarithms, (u,), (jnp.ones_like(u),), has_aux=True)
     finite = jnp.isfinite(values[0] + values[1] + slopes[0] + slopes[1])
-    return Probe(u, *values, *slopes, first_failure(status, unless(finite, Status.NOT_CONVERGED)))
+    status = first_failure(status, unless(finite, Status.NOT_CONVERGED))
+    return Probe(u, values[0], values[1], slopes[0], slopes[1], status)
 
 
 class _State(NamedTuple):

@@ -48,7 +48,9 @@ def decay_average(
     return lives.sum_by_step(jnp.exp(-rate[lives.step] * distance), len(rate))
 
 
-def _normal_decay(normal: Normal, windows: Windows, rate: PerStep, from_lower: ArrayLike) -> PerStep:
+def _normal_decay(
+    normal: Normal, windows: Windows, rate: PerStep, from_lower: ArrayLike
+) -> PerStep:
     """Two Gaussian tails and, if the integrand peaks between them, the whole bell.
 
     Each tail is taken on the side away from the peak, so that no term exceeds the result's scale.
@@ -124,7 +126,9 @@ def nodes(population: AbstractPopulation, windows: Windows) -> Nodes:
         x = jnp.atleast_1d(population.x)
         weights = population.weights if isinstance(population, Points) else jnp.ones(1)
         step = jnp.searchsorted(windows.upper[:-1], x, side="left", method=_search_method(x))
-        return Nodes(step, x - windows.lower[step], windows.upper[step] - x, weights / weights.sum())
+        return Nodes(
+            step, x - windows.lower[step], windows.upper[step] - x, weights / weights.sum()
+        )
 
     if isinstance(population, Normal):
         centre, unit = population.mean, population.std

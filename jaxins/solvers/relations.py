@@ -52,7 +52,9 @@ def relations(problem: Problem) -> tuple[Relations, StatusCode]:
 
     # Below this, g / k costs the second derivatives more digits than they can spare.
     small_killing = 1e-3 if eps < 1e-10 else 2e-2
-    delicate = has_downstream & ((jnp.abs(killing) < small_killing) | (16 * square < motion.speed**2))
+    delicate = has_downstream & (
+        (jnp.abs(killing) < small_killing) | (16 * square < motion.speed**2)
+    )
     b, s, width = motion.speed, motion.diffusivity, windows.width
     reach = (b + jnp.sqrt(jnp.abs(square))) * width
     by_series = delicate & windows.is_bounded & (s > 0) & (reach <= 2 * s * _SERIES_REACH)
@@ -124,7 +126,11 @@ def _stack(*forms: tuple[PerStep, ...]) -> Relations:
 
 
 def _careful_time_within(
-    problem: Problem, rates: Exponents, lives: Nodes, plain: PerStep, delicate: Bool[Array, " steps"]
+    problem: Problem,
+    rates: Exponents,
+    lives: Nodes,
+    plain: PerStep,
+    delicate: Bool[Array, " steps"],
 ) -> PerStep:
     """`time_within` by quadrature, on the steps where the population spans little decay."""
     distance = jnp.where(problem.motion.rising, lives.below_upper, lives.above_lower)

@@ -1,7 +1,7 @@
 """The step model laid out for solving: one set of steps, and the exponents on each.
 
-On a step, with s = volatility² / 2, b = |drift| and k = interest + mortality + lapse, the value z of
-a flow g solves s z'' + b z' - k z = -g. Coordinates point along the drift, so every step has an
+On a step, with s = volatility² / 2, b = |drift| and k = interest + mortality + lapse, the value z
+of a flow g solves s z'' + b z' - k z = -g. Coordinates point along the drift, so every step has an
 upstream and a downstream end.
 """
 

@@ -1,0 +1,3 @@
+from jaxins.cli import main
+
+main()

@@ -1,0 +1,36 @@
+"""The command line: parse, call, print. Commands import JAX only once they run."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import jaxins
+from jaxins.cli.price import price
+from jaxins.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command()(price)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxins {jaxins.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Life-insurance pricing in which a higher premium drives out the healthy."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="jaxins")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)

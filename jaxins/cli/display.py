@@ -1,0 +1,28 @@
+"""What commands print."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Mapping
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+_LONG_RUN = 20_000
+
+
+def print_section(title: str, facts: Mapping[str, str]) -> None:
+    """Plain lines that are never wrapped, so that a log can be searched."""
+    width = max(map(len, facts), default=0)
+    lines = [title, *(f"  {topic:<{width}}  {fact}" for topic, fact in facts.items())]
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "replace").decode(encoding))
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on standard error for long runs, and the function that advances it."""
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), disable=total < _LONG_RUN) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.advance(task, done)
+        bar.update(task, completed=total)

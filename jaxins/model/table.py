@@ -1,0 +1,59 @@
+"""Published tables of annual rates."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxins.errors import InputError
+
+Decrement = Literal["mortality", "lapse"]
+
+CLOSING_HAZARD = 1e12
+"""Stands for the infinite hazard of a rate of 1: nobody lasts a millisecond."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """Single-decrement annual rates by attained age, by policy year, or both.
+
+    `by_age[i]` is the rate at age `first_age + i`. `by_year[i, t]` is the rate in policy year
+    t + 1 at issue age `first_issue_age + i`, and is NaN where the table has none. If
+    `first_issue_age` is `None`, its one row serves every issue age.
+    """
+
+    name: str
+    decrement: Decrement | None = None
+    first_age: int = 0
+    by_age: Float[np.ndarray, " ages"] | None = None
+    first_issue_age: int | None = None
+    by_year: Float[np.ndarray, "issue_ages years"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.by_age is None and self.by_year is None:
+            raise InputError(f"{self.name} holds no rates")
+        if self.by_age is not None:
+            for (i,) in np.argwhere(~((self.by_age >= 0) & (self.by_age <= 1)))[:1]:
+                self._refuse(f"age {self.first_age + i}", self.by_age[i])
+        if self.by_year is not None:
+            for i, t in np.argwhere((self.by_year < 0) | (self.by_year > 1))[:1]:
+                age = "" if self.first_issue_age is None else f"age {self.first_issue_age + i}, "
+                self._refuse(f"{age}policy year {t + 1}", self.by_year[i, t])
+
+    def _refuse(self, place: str, rate: float) -> None:
+        hint = " (rates in percent or per thousand need dividing first)" if rate > 1 else ""
+        raise InputError(
+            f"{self.name}: the rate at {place} must be from 0 to 1, but is {rate}{hint}"
+        )
+
+    def require(self, decrement: Decrement) -> None:
+        """Raise if the table is known to be of the other kind."""
+        if self.decrement not in (None, decrement):
+            raise InputError(f"{self.name} is a {self.decrement} table, not a {decrement} table")
+
+
+def hazards(rates: np.ndarray) -> np.ndarray:
+    """The constant force over a year that gives each annual rate."""
+    with np.errstate(divide="ignore"):
+        return np.minimum(-np.log1p(-rates), CLOSING_HAZARD)

@@ -1,0 +1,179 @@
+"""The sweep, cut down for throughput: one flow, four carried numbers, and nothing stored.
+
+It follows the paper's z = γ + u · exp(-slow · ...) + v · exp(-fast · ...) directly, so it needs
+every killing rate to be clearly positive. `Sweep` has no such limit, and takes over elsewhere.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxins.model.checks import Scalar
+from jaxins.model.health import BrownianMotion
+from jaxins.model.lapse import LinearLapse, PowerLapse, SaturatingLapse
+from jaxins.model.model import Model
+from jaxins.model.population import Exponential, Normal, Point
+from jaxins.model.rates import StepRate
+from jaxins.solvers.averages import Averages, decay_average
+from jaxins.solvers.steps import (
+    Exponents,
+    Motion,
+    Windows,
+    discriminant,
+    exponents,
+    motion_of,
+    step_model_objection,
+    steps_of,
+)
+
+_RESPONSES = (PowerLapse, LinearLapse, SaturatingLapse)
+
+
+def kernel_applies(model: Model) -> bool:
+    """Whether a model has the structure that the kernel needs."""
+    return (
+        step_model_objection(model) is None
+        and isinstance(model.population, Point | Normal | Exponential)
+        and (model.lapse is None or type(model.lapse) in _RESPONSES or _is_fixed(model.lapse))
+    )
+
+
+def _is_fixed(lapse: object) -> bool:
+    return isinstance(lapse, StepRate)
+
+
+class _Step(NamedTuple):
+    """What all policies share on a step."""
+
+    number: Int[Array, "*steps"]
+    window: Windows
+    width: Float[Array, "*steps"]  # Infinite where the step is open.
+    decay_ratio: Float[Array, "*steps"]  # exp(-fast · width) / exp(-slow · width), whatever k is.
+    mortality: Float[Array, "*steps"]
+    base_lapse: Float[Array, "*steps"]
+    elasticity: Float[Array, "*steps"] | None  # Only if it differs by step.
+
+
+def unit_return(model: Model, age: Scalar, multiplier: Scalar, premium_rate: Scalar) -> Scalar:
+    """VAR per unit of sum insured, for the population moved by `age` and mortality multiplied."""
+    assert isinstance(model.health, BrownianMotion)
+    motion, steps = motion_of(model.health), _shared_steps(model)
+    lapse_factor = _lapse_factor(model, premium_rate)
+
+    def rates_on(step: _Step) -> tuple[Scalar, Exponents]:
+        mortality = multiplier * step.mortality
+        killing = model.interest.force + mortality + step.base_lapse * lapse_factor(step)
+        root = jnp.sqrt(discriminant(motion, killing))
+        return (premium_rate - mortality) / killing, exponents(motion, killing, root)
+
+    averages_on = _population_averages(model, age, motion, steps, lambda step: rates_on(step)[1])
+
+    def cross(carried: tuple[Scalar, ...], step: _Step) -> tuple[tuple[Scalar, ...], None]:
+        # At the edge reached, diffusivity · z' = gain · z + offset, and the average so far is
+        # weight · z + total.
+        gain, offset, weight, total = carried
+        level, rates = rates_on(step)
+        mass, slow_mean, fast_mean = averages_on(step, rates)
+        slow_decay = jnp.exp(-rates.slow * step.width)
+        fast_decay = slow_decay * step.decay_ratio
+        slow_flux = motion.diffusivity * rates.slow
+        coupling = (slow_flux - gain) * slow_decay
+        inverse_pivot = 1 / (rates.carry + gain + coupling * fast_decay)
+        # The coefficient v, as an affine function of z at the next edge.
+        v_gain = coupling * inverse_pivot
+        v_offset = -((gain + coupling) * level + offset) * inverse_pivot
+        u_weight = weight * slow_decay + slow_mean
+        v_weight = weight + fast_mean - u_weight * fast_decay
+        return (
+            slow_flux - rates.root * fast_decay * v_gain,
+            -slow_flux * level - rates.root * fast_decay * v_offset,
+            u_weight + v_weight * v_gain,
+            total + (weight + mass - u_weight) * level + v_weight * v_offset,
+        ), None
+
+    start: tuple[Scalar, ...] = (jnp.zeros_like(premium_rate),) * 4
+    return jax.lax.scan(cross, start, jax.tree.map(motion.along, steps))[0][-1]
+
+
+def _shared_steps(model: Model) -> _Step:
+    assert isinstance(model.health, BrownianMotion)
+    motion, response = motion_of(model.health), model.lapse
+    elasticity = None
+    if isinstance(response, _RESPONSES):
+        model = eqx.tree_at(lambda model: model.lapse, model, response.base)
+        if response.elasticity.ndim:
+            # Put the elasticities on the common steps by passing them off as lapse rates.
+            disguised = eqx.tree_at(lambda model: model.lapse.rates, model, response.elasticity)
+            elasticity = steps_of(disguised, jnp.ones(())).lapse
+    steps = steps_of(model, jnp.ones(()))
+    windows = steps.windows
+    drift_decay = jnp.exp(-motion.speed * windows.width / motion.floored_diffusivity)
+    return _Step(
+        number=jnp.arange(len(steps.mortality)),
+        window=windows,
+        width=jnp.where(windows.is_bounded, windows.width, jnp.inf),
+        decay_ratio=drift_decay,
+        mortality=steps.mortality,
+        base_lapse=steps.lapse,
+        elasticity=elasticity,
+    )
+
+
+def _lapse_factor(model: Model, premium_rate: Scalar) -> Callable[[_Step], Scalar]:
+    """The multiple of base lapse on a step, worked out once where all steps share it."""
+    response = model.lapse
+    if not isinstance(response, _RESPONSES):
+        return lambda step: jnp.ones(())
+    price = premium_rate / response.reference
+    if response.elasticity.ndim == 0:
+        factor = response.factor(price)
+        return lambda step: factor
+    return lambda step: eqx.tree_at(lambda r: r.elasticity, response, step.elasticity).factor(price)
+
+
+def _population_averages(
+    model: Model,
+    age: Scalar,
+    motion: Motion,
+    steps: _Step,
+    exponents_on: Callable[[_Step], Exponents],
+) -> Callable[[_Step, Exponents], Averages]:
+    population = model.population.moved(age)
+
+    def of_both_exponentials(
+        window: Windows, rates: Exponents, mean: Callable[[Scalar, Array], Scalar]
+    ) -> tuple[Scalar, Scalar]:
+        has_upstream, has_downstream = window.ends(motion.rising)
+        return (
+            jnp.where(has_downstream, mean(rates.slow, ~motion.rising), 0.0),
+            jnp.where(has_upstream, mean(rates.fast, motion.rising), 0.0),
+        )
+
+    if isinstance(population, Point):
+        # A point lies on one step, so its exponentials stay out of the loop.
+        x = population.x
+        number = jnp.searchsorted(steps.window.upper[:-1], x, method="scan_unrolled")
+        own = jax.tree.map(lambda per_step: per_step[number], steps)
+        slow, fast = of_both_exponentials(
+            own.window,
+            exponents_on(own),
+            lambda rate, from_lower: jnp.exp(
+                -rate * jnp.where(from_lower, x - own.window.lower, own.window.upper - x)
+            ),
+        )
+        return lambda step, _: Averages(
+            *(jnp.where(step.number == number, mean, 0.0) for mean in (1.0, slow, fast))
+        )
+
+    def of_density(step: _Step, rates: Exponents) -> Averages:
+        def mean(rate: Scalar, from_lower: Array) -> Scalar:
+            return decay_average(population, step.window, rate, from_lower)
+
+        mass = mean(jnp.zeros(()), jnp.array(True))
+        return Averages(mass, *of_both_exponentials(step.window, rates, mean))
+
+    return of_density
