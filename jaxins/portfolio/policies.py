@@ -20,7 +20,7 @@ class Policies:
     problems: dict[int, str] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
-        return len(self.columns["issue_age"])
+        return len(next(iter(self.columns.values())))
 
     def numbers(
         self, name: str, rule: Rule = FINITE, absent: float = np.nan, blank: float | None = None
