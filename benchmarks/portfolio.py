@@ -3,29 +3,12 @@
 import numpy as np
 import polars as pl
 from baselines import numba_rates, scipy_rates
+from cases import DRIFT, ELASTICITY, FORCE, REFERENCE, VOLATILITY, model_with, rates_on
 from harness import insist, print_table, race, timed
 
 import jaxins as ji
 
 POLICIES, SCIPY_SAMPLE = 500_000, 1_000
-DRIFT, VOLATILITY, FORCE, REFERENCE, ELASTICITY = 1.0, 0.5, 0.04, 0.01, 0.5
-
-
-def rates_on(steps):
-    edges = np.linspace(15.0, 108.0, steps - 1)
-    ages = np.append(edges, 108.0 + 93 / steps) - 46.5 / steps
-    return edges, 0.00022 + 2.7e-6 * 1.124**ages, 0.05 * np.exp(-(ages - 40) / 55)
-
-
-def model_with(steps, population):
-    edges, mortality, lapse = rates_on(steps)
-    return ji.Model(
-        ji.BrownianMotion(DRIFT, VOLATILITY),
-        population,
-        ji.StepRate(edges, mortality),
-        ji.PowerLapse(ji.StepRate(edges, lapse), REFERENCE, ELASTICITY),
-        ji.Interest(force=FORCE),
-    )
 
 
 def pricer(model, policies):

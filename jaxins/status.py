@@ -1,9 +1,15 @@
 """Why a computation gave no number. Compiled code cannot raise, so it returns one of these."""
 
 import enum
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Inexact, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
+
+from jaxins.errors import InputError
+from jaxins.model.checks import is_traced
 
 
 class Status(enum.IntEnum):
@@ -15,6 +21,16 @@ class Status(enum.IntEnum):
     NO_BREAK_EVEN = 3
     NOT_CONVERGED = 4
     ILL_CONDITIONED = 5
+    OUTSIDE_DOMAIN = 6
+    DIVERGED = 7
+    UNEVEN_STEPS = 8
+    UNSUITED_TO_SOLVER = 9
+    UNRESOLVED_IN_TIME = 10
+    BEYOND_HORIZON = 11
+    NEGATIVE_RATE = 12
+    NO_MAXIMUM = 13
+    TOO_MANY_ZEROS = 14
+    NO_DENSITY = 15
 
     @property
     def message(self) -> str:
@@ -40,9 +56,67 @@ _MESSAGES = {
         "interest + mortality + lapse is too negative on a wide step to solve accurately; "
         "split that step into narrower ones"
     ),
+    Status.OUTSIDE_DOMAIN: (
+        "outside the squared Bessel model's domain: it needs λ ≥ 0 and c + sqrt(2λ) > 0, where λ "
+        "is the sum of the slopes of mortality and lapse, and c that of their intercepts and interest"
+    ),
+    Status.DIVERGED: (
+        "the δ-series diverged, or has not converged by this order: the grid is too wide for the "
+        "volatility; use Sweep"
+    ),
+    Status.UNEVEN_STEPS: "the δ-series needs evenly spaced edges, and these are uneven; use Sweep",
+    Status.UNSUITED_TO_SOLVER: (
+        "this solver needs interest + mortality + lapse to be clearly positive on every step; "
+        "use Sweep"
+    ),
+    Status.UNRESOLVED_IN_TIME: (
+        "the cohort is too nearly deterministic to follow through time accurately; "
+        "set the volatility to exactly 0 with a Point or Points population, or raise it"
+    ),
+    Status.BEYOND_HORIZON: (
+        "too much is still in force at the longest horizon, so the value may be infinite; "
+        "set a horizon to cut it off on purpose"
+    ),
+    Status.NEGATIVE_RATE: (
+        "simulated lives met a negative or undefined rate, at which no cohort can be simulated; "
+        "check the rates, and the diffusion, in every state that they can reach"
+    ),
+    Status.NO_MAXIMUM: "the return rises with the premium for ever; give a highest premium",
+    Status.TOO_MANY_ZEROS: "there are more break-even premiums than `size` has room for",
+    Status.NO_DENSITY: "lives that start at points and move with no volatility have no density",
 }
 
 StatusCode = Int[Array, ""]
+
+
+class Result(eqx.Module):
+    """A result that prints its numbers."""
+
+    def __repr__(self) -> str:
+        def show(name: str, value: Any) -> str:
+            if not eqx.is_array(value) or is_traced(value):
+                return repr(value)
+            if name == "status" and value.ndim == 0:
+                return Status(int(value)).name
+            return np.array2string(np.asarray(value), precision=10, threshold=12, separator=", ")
+
+        fields = (f"{name}={show(name, value)}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class Outcome(Result):
+    """A result whose numbers are NaN unless its `status` is `Status.OK`."""
+
+    status: eqx.AbstractVar[StatusCode]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK
+
+    @property
+    def message(self) -> str:
+        """The status in words. Not available under `jit`."""
+        return "; ".join(Status(code).message for code in np.unique(self.status))
 
 
 def unless(holds: ArrayLike, failure: Status) -> StatusCode:
@@ -61,3 +135,11 @@ def first_failure(*codes: StatusCode) -> StatusCode:
 def nan_on_failure(value: Inexact[Array, "*shape"], status: StatusCode) -> Inexact[Array, "*shape"]:
     """Blank a failed result. A product, so that its derivatives are NaN too rather than zero."""
     return value * jnp.where(status == Status.OK, 1.0, jnp.nan)
+
+
+def raise_on_failure(status: Int[Array, "..."], *, spare: tuple[Status, ...] = ()) -> None:
+    """Outside `jit`, turn a failure into an error, except those that the caller reports."""
+    if not is_traced(status):
+        for code in np.unique(status):
+            if code not in (Status.OK, *spare):
+                raise InputError(Status(code).message)

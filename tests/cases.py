@@ -12,22 +12,30 @@ REFERENCE = {
     case["name"]: case for case in json.loads((DATA / "reference_values.json").read_text())
 }
 STEP_CASES = [name for name, case in REFERENCE.items() if case["model"] == "step"]
+BESSEL_CASES = [name for name, case in REFERENCE.items() if case["model"] == "bessel"]
 POPULATIONS = {"point": ji.Point, "normal": ji.Normal, "exponential": ji.Exponential}
 UNIT = ji.Contract()
 
 
 def reference_model(name):
     case = REFERENCE[name]
-    kind, *parameters = case["population"]
-    lapse = ji.StepRate(case["edges"], case["lapse"])
-    model = ji.Model(
-        health=ji.BrownianMotion(case["drift"], case["volatility"]),
-        population=POPULATIONS[kind](*parameters),
-        mortality=ji.StepRate(case["edges"], case["mortality"]),
-        lapse=ji.PowerLapse(lapse, case["reference"], case["elasticity"]),
-        interest=ji.Interest(force=case["interest"]),
-    )
+    if case["model"] == "bessel":
+        health, population = ji.SquaredBessel(), ji.Exponential(case["gamma"])
+        mortality, lapse = (ji.AffineRate(*case[rate]) for rate in ("mortality", "lapse"))
+    else:
+        kind, *parameters = case["population"]
+        health = ji.BrownianMotion(case["drift"], case["volatility"])
+        population = POPULATIONS[kind](*parameters)
+        mortality, lapse = (ji.StepRate(case["edges"], case[r]) for r in ("mortality", "lapse"))
+    lapse = ji.PowerLapse(lapse, case["reference"], case["elasticity"])
+    model = ji.Model(health, population, mortality, lapse, ji.Interest(force=case["interest"]))
     return model, ji.Contract(case["sum_insured"])
+
+
+def bessel_model(gamma=0.5, m=0.004, n=0.005, phi=-0.001, rho=0.08, force=0.03, elasticity=0.0):
+    lapse = ji.PowerLapse(ji.AffineRate(phi, rho), 0.05, elasticity)
+    parts = ji.SquaredBessel(), ji.Exponential(gamma), ji.AffineRate(m, n), lapse
+    return ji.Model(*parts, ji.Interest(force=force))
 
 
 def step_model(

@@ -73,6 +73,7 @@ def test_a_doubtful_number_needs_the_decimal_mark(saved):
         ("age,amount\n1,2\n", "no column issue_age or sum_insured"),
         ("issue_age,sum_insured,issue_age\n1,2,3\n", "two columns named 'issue_age'"),
         ("issue_age,sum_insured\n1,2\n40,100,000\n", "row 3: it has 3 cells"),
+        (PLAIN + "Total,50,127500\n", "row 4: remove this row of totals"),
         (b"PK\3\4 broken", "cannot read"),
         (b"PAR1 broken", "cannot read"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\x81", "is not text"),

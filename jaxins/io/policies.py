@@ -42,6 +42,10 @@ def read_policy_file(path: Path, decimal: str | None) -> PolicyFile:
         raise InputError(f"{path} has a header, but no policies")
     frame = with_numbers(sheet, [headers[name] for name in NUMERIC if name in headers], decimal)
     renamed = frame.rename({header: name for name, header in headers.items()})
+    if "policy_id" in headers and renamed["policy_id"].dtype == pl.String:
+        totals = renamed["policy_id"].str.contains(r"(?i)^(grand |sub-?)?totals?:?$")
+        for index in totals.arg_true().head(1):
+            raise InputError(f"{path}, row {sheet.rows[index]}: remove this row of totals")
     return PolicyFile(renamed, sheet.rows, headers)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -76,6 +77,19 @@ def as_floats(value: Any, field: str) -> Float[Array, "..."]:
             return jnp.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{field} must hold real numbers, but is {value!r}") from None
+
+
+def as_count(value: Any, field: str) -> int:
+    """A size, which is fixed when a program is compiled."""
+    try:
+        count = (
+            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        )
+    except TypeError:
+        count = 0
+    if count < 1 or isinstance(value, bool):
+        raise InputError(f"{field} must be a whole number from 1 up, but is {value!r}")
+    return count
 
 
 def is_traced(value: Any) -> bool:

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, Checked, Requirement, Scalar, is_traced
-from jaxins.model.health import AbstractHealth
+from jaxins.model.health import AbstractHealth, SquaredBessel
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
-from jaxins.model.population import AbstractPopulation
-from jaxins.model.rates import AbstractRate, Rate, StepRate, scale
+from jaxins.model.population import AbstractPopulation, state_shape
+from jaxins.model.rates import AbstractRate, AffineRate, Rate, StepRate, scale
+
+_NOT_BELOW_ZERO = NON_NEGATIVE._replace(wording="nowhere below 0 for a SquaredBessel")
 
 
 class Model(Checked):
@@ -58,7 +60,12 @@ class Model(Checked):
                     f"Model.{field} must be a part such as {example}, "
                     f"but is {getattr(self, field)!r}"
                 )
-        yield from ()
+        self.health.check_shape(state_shape(self.population))
+        if isinstance(self.health, SquaredBessel):
+            yield Requirement("population", self.population.lowest, _NOT_BELOW_ZERO)
+            if isinstance(self.mortality, AffineRate):
+                yield Requirement("mortality.slope", self.mortality.slope, NON_NEGATIVE)
+                yield Requirement("mortality.intercept", self.mortality.intercept, NON_NEGATIVE)
 
 
 def lapse_rate(model: Model, premium_rate: Scalar) -> Rate:

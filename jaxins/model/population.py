@@ -24,6 +24,11 @@ from jaxins.model.checks import (
 class AbstractPopulation(Checked):
     """A distribution of the starting state."""
 
+    @property
+    @abc.abstractmethod
+    def lowest(self) -> Scalar:
+        """The lowest state in the population."""
+
     @abc.abstractmethod
     def moved(self, by: Scalar) -> Self:
         """The same population with `by` added to every state."""
@@ -39,6 +44,10 @@ class Point(AbstractPopulation):
 
     def _requirements(self) -> Iterator[Requirement]:
         yield self._require("x", FINITE, dimensions=(0, 1))
+
+    @property
+    def lowest(self) -> Scalar:
+        return self.x.min()
 
     def moved(self, by: Scalar) -> Self:
         return eqx.tree_at(lambda point: point.x, self, self.x + by)
@@ -68,6 +77,10 @@ class Points(AbstractPopulation):
         not_all_zero = Rule("above zero for some life", lambda w: (w > 0) | (w.sum() > 0))
         yield Requirement("weights", self.weights, not_all_zero)
 
+    @property
+    def lowest(self) -> Scalar:
+        return self.x.min()
+
     def moved(self, by: Scalar) -> Self:
         return eqx.tree_at(lambda points: points.x, self, self.x + by)
 
@@ -91,6 +104,10 @@ class Normal(AbstractPopulation):
                 f"Normal.std has shape {self.std.shape}, but mean has shape {self.mean.shape}"
             )
 
+    @property
+    def lowest(self) -> Scalar:
+        return jnp.array(-jnp.inf)
+
     def moved(self, by: Scalar) -> Self:
         return eqx.tree_at(lambda normal: normal.mean, self, self.mean + by)
 
@@ -112,7 +129,6 @@ class Exponential(AbstractPopulation):
 
     @property
     def lowest(self) -> Scalar:
-        """The lowest state in the population."""
         return jnp.zeros_like(self.rate) if self.start is None else self.start
 
     def moved(self, by: Scalar) -> Self:

@@ -61,10 +61,32 @@ class StepRate(AbstractRate):
         yield Requirement("edges", self.edges, INCREASING)
 
     def __call__(self, state: ArrayLike) -> Float[Array, "..."]:
-        return self.rates[jnp.searchsorted(self.edges, jnp.asarray(state), side="left")]
+        return self.rates[jnp.searchsorted(self.edges, jnp.asarray(state), method="scan_unrolled")]
 
     def scaled(self, factor: Float[Array, "..."]) -> Self:
         return eqx.tree_at(lambda rate: rate.rates, self, self.rates * factor)
+
+
+class AffineRate(AbstractRate):
+    """slope · state + intercept. With a slope for each component of the state, they are summed."""
+
+    slope: Float[Array, "*#state"]
+    intercept: Scalar
+
+    def __init__(self, slope: Any, intercept: ArrayLike):
+        self.slope = as_floats(slope, "AffineRate.slope")
+        self.intercept = as_floats(intercept, "AffineRate.intercept")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield self._require("slope", FINITE, dimensions=(0, 1))
+        yield self._require("intercept", FINITE)
+
+    def __call__(self, state: ArrayLike) -> Float[Array, "..."]:
+        return jnp.dot(jnp.asarray(state), self.slope) + self.intercept
+
+    def scaled(self, factor: Float[Array, "..."]) -> Self:
+        parts = self.slope * factor, self.intercept * factor
+        return eqx.tree_at(lambda rate: (rate.slope, rate.intercept), self, parts)
 
 
 class ScaledRate(AbstractRate):

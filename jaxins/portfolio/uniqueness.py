@@ -15,7 +15,8 @@ from jaxins.model.model import Model
 from jaxins.model.population import Point
 from jaxins.solvers.relations import plain_relations
 from jaxins.solvers.steps import steps_of
-from jaxins.solvers.sweep import edge_values, eliminate, problem_of
+from jaxins.solvers.stepwise import problem_of
+from jaxins.solvers.sweep import edge_values, eliminate
 
 _PREMIUMS = 48
 _SPAN = 1e4

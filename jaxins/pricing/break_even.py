@@ -3,33 +3,35 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Float
 
-from jaxins.model.checks import Scalar
+from jaxins.model.checks import Scalar, as_count
 from jaxins.model.model import Model
-from jaxins.pricing.case import Case, admit, raise_on_failure
+from jaxins.pricing.case import Case, admit
 from jaxins.pricing.contract import Contract
-from jaxins.pricing.search import LOWEST_RATE, next_zero
+from jaxins.pricing.negative_lapse import share_with_negative_lapse
+from jaxins.pricing.search import LOWEST_RATE, implicit_zero, is_infinite, next_zero
 from jaxins.solvers.base import AbstractSolver
-from jaxins.status import Status, StatusCode, nan_on_failure
+from jaxins.status import (
+    Outcome,
+    Status,
+    StatusCode,
+    first_failure,
+    nan_on_failure,
+    raise_on_failure,
+    unless,
+)
 
 
-class BreakEven(eqx.Module):
-    """A break-even premium per year. It is NaN unless `status` is `Status.OK`."""
+class BreakEven(Outcome):
+    """A break-even premium per year. It is NaN unless `status` is `Status.OK`.
+
+    `negative_lapse_share` is that function's value at this premium.
+    """
 
     premium: Scalar
     status: StatusCode
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        """Whether a premium was found."""
-        return self.status == Status.OK
-
-    @property
-    def message(self) -> str:
-        """The status in words. Not available under `jit`."""
-        return "; ".join(Status(code).message for code in np.unique(self.status))
+    negative_lapse_share: Scalar
 
 
 def break_even(model: Model, contract: Contract, solver: AbstractSolver | None = None) -> BreakEven:
@@ -59,7 +61,39 @@ REPORTED_BY_STATUS = tuple(set(Status) - {Status.INVALID_INPUT, Status.INFINITE_
 @eqx.filter_jit
 def smallest_zero(case: Case) -> BreakEven:
     rate, status = next_zero(case.without_gradients().legs, jnp.asarray(LOWEST_RATE))
-    return BreakEven(premium_at_zero(case, rate, status), status)
+    share = share_with_negative_lapse(case.without_gradients().model, rate)
+    return BreakEven(premium_at_zero(case, rate, status), status, nan_on_failure(share, status))
+
+
+def all_break_evens(
+    model: Model, contract: Contract, solver: AbstractSolver | None = None, *, size: int = 8
+) -> Float[Array, " size"]:
+    """Every premium at which VAR changes sign, in ascending order and padded with NaN.
+
+    If the list cannot be completed, or is longer than `size`, this raises `InputError`. Under `jit`
+    or `vmap` the whole list is then NaN.
+    """
+    premiums, status = _all_zeros(admit(model, contract, solver), as_count(size, "size"))
+    raise_on_failure(status)
+    return premiums
+
+
+@eqx.filter_jit
+def _all_zeros(case: Case, size: int) -> tuple[Float[Array, " size"], StatusCode]:
+    def onwards(above: Scalar, _: None) -> tuple[Scalar, tuple[Scalar, StatusCode]]:
+        rate, status = next_zero(case.without_gradients().legs, above)
+        clearance = jnp.finfo(rate.dtype).eps ** 0.45
+        return jnp.where(status == Status.OK, rate * (1 + clearance), jnp.nan), (rate, status)
+
+    rates, codes = jax.lax.scan(onwards, jnp.asarray(LOWEST_RATE), length=size + 1)[1]
+    found = codes == Status.OK
+    last = codes[jnp.argmin(found)]
+    complete = (last == Status.NO_BREAK_EVEN) | (found[0] & is_infinite(last))
+    status = first_failure(unless(~found[-1], Status.TOO_MANY_ZEROS), last * ~complete)
+    # The padding repeats the first zero, and is blanked last, so that it spoils no derivative.
+    rates = jnp.where(found, rates, rates[0])[:size]
+    premiums = jax.lax.map(lambda rate: premium_at_zero(case, rate, status), rates)
+    return jnp.where(found[:size], premiums, jnp.nan), status
 
 
 def premium_at_zero(case: Case, rate: Scalar, status: StatusCode) -> Scalar:
@@ -69,9 +103,7 @@ def premium_at_zero(case: Case, rate: Scalar, status: StatusCode) -> Scalar:
         legs = case.legs(rate)
         return rate * legs.annuity - legs.outgo
 
-    rate = jax.lax.custom_root(
-        unit_return, rate, lambda _, found: found, lambda linear, y: y / linear(jnp.ones_like(y))
-    )
+    rate = implicit_zero(unit_return, rate)
     costs_nothing = rate < 3 * LOWEST_RATE
     rate -= jax.lax.stop_gradient(jnp.where(costs_nothing, rate, 0.0))
     return nan_on_failure(rate * case.contract.sum_insured, status)

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxins.errors import InputError
 from jaxins.model.checks import (
@@ -18,7 +17,6 @@ from jaxins.model.checks import (
     as_floats,
     checked_copy,
     enforce,
-    is_traced,
     is_valid,
 )
 from jaxins.model.model import Model, share_edges
@@ -48,7 +46,7 @@ class Case(eqx.Module):
         return unless(is_valid(self.model, self.contract), Status.INVALID_INPUT)
 
     def legs(self, premium_rate: Scalar) -> Legs:
-        totals = self.solver.totals(self.model, premium_rate)
+        totals = self.solver.totals(self.model, premium_rate, self.contract.frequency)
         return Legs(
             totals.in_force, totals.deaths, first_failure(self.input_status(), totals.status)
         )
@@ -81,12 +79,11 @@ def admit_amounts(values: Any, field: str) -> Float[Array, "..."]:
     return amounts
 
 
-def raise_on_failure(status: Int[Array, "..."], *, spare: tuple[Status, ...] = ()) -> None:
-    """Outside `jit`, turn a failure into an error, except those that the caller reports."""
-    if not is_traced(status):
-        for code in np.unique(status):
-            if code not in (Status.OK, *spare):
-                raise InputError(Status(code).message)
+def admit_amount(value: Any, field: str) -> Scalar:
+    amount = admit_amounts(value, field)
+    if amount.ndim:
+        raise InputError(f"{field} must be a single number, but has shape {amount.shape}")
+    return amount
 
 
 @functools.cache

@@ -29,7 +29,7 @@ HIGHEST_RATE = 1e4
 
 _SMALL_CHANGE = 0.2
 _MOST_EVALUATIONS = 300
-_BOUNDARY_RESOLUTION = 1e-4
+_BOUNDARY_RESOLUTION = 1e-6
 
 
 class Probe(NamedTuple):
@@ -68,6 +68,11 @@ def probe(legs_at: Callable[[Scalar], Legs], u: Scalar) -> Probe:
     return Probe(u, values[0], values[1], slopes[0], slopes[1], status)
 
 
+def is_infinite(status: StatusCode) -> Bool[Array, ""]:
+    """Whether a status says that there is no finite value, rather than that none was found."""
+    return (status == Status.INFINITE_VALUE) | (status == Status.OUTSIDE_DOMAIN)
+
+
 class _State(NamedTuple):
     clear: Probe  # No zero lies between the start and here.
     beyond: Scalar  # The far side of the bracket, once there is one.
@@ -94,6 +99,13 @@ def next_zero(legs_at: Callable[[Scalar], Legs], above: Scalar) -> tuple[Scalar,
     return jnp.exp(state.trial), state.status
 
 
+def implicit_zero(function: Callable[[Scalar], Scalar], found: Scalar) -> Scalar:
+    """A zero that is already known, with the derivatives of the implicit function theorem."""
+    return jax.lax.custom_root(
+        function, found, lambda _, found: found, lambda linear, y: y / linear(jnp.ones_like(y))
+    )
+
+
 def _advance(state: _State, new: Probe) -> _State:
     """Judge the step to a new probe, and choose the next."""
     old, step = state.clear, new.u - state.clear.u
@@ -101,18 +113,17 @@ def _advance(state: _State, new: Probe) -> _State:
     both_ok = old.ok & new.ok
     crossed = both_ok & ((old.gap < 0) != (new.gap < 0))
     in_bracket = jnp.isfinite(state.beyond)
-    excess = _unproven_by(old, new)
+    excess, eps = _unproven_by(old, new), jnp.finfo(new.u.dtype).eps
     trusted = jnp.where(
         both_ok,
         in_bracket | (~crossed & (excess < 0)) | _is_resolved(old, new),
-        (old.ok == new.ok) | (step < _BOUNDARY_RESOLUTION),
+        (old.ok == new.ok) | (step < jnp.maximum(_BOUNDARY_RESOLUTION, 200 * eps)),
     )
     clear = jax.tree.map(lambda a, b: jnp.where(trusted & ~crossed, a, b), new, old)
     beyond = jnp.where(trusted & crossed, new.u, state.beyond)
 
     newton = -new.gap / new.gap_slope
-    tolerance = jnp.finfo(new.u.dtype).eps ** 0.65
-    converged = trusted & new.ok & (jnp.abs(newton) <= tolerance)
+    converged = trusted & new.ok & (jnp.abs(newton) <= eps**0.65)
     inside = (clear.u < new.u + newton) & (new.u + newton < beyond)
     shrinking = ~in_bracket | (jnp.abs(newton) < state.last_move / 2)
     # Retreating by the excess usually lands on a step that can be proven.
@@ -128,7 +139,7 @@ def _advance(state: _State, new: Probe) -> _State:
     )
 
     # Where the value is infinite there is no zero to miss. After any other failure there may be.
-    stuck = trusted & ~new.ok & (in_bracket | (new.status != Status.INFINITE_VALUE))
+    stuck = trusted & ~new.ok & (in_bracket | ~is_infinite(new.status))
     obstacle = first_failure(state.obstacle, jnp.where(trusted, new.status, Status.OK.value))
     exhausted = clear.u >= highest
     status = jnp.select(

@@ -8,10 +8,17 @@ from jaxtyping import Array, Float, Int
 
 from jaxins.model.checks import NON_NEGATIVE, Scalar
 from jaxins.model.model import Model
-from jaxins.pricing.case import Case, admit, admit_amounts, raise_on_failure
+from jaxins.pricing.case import Case, admit, admit_amounts
 from jaxins.pricing.contract import Contract
 from jaxins.solvers.base import AbstractSolver
-from jaxins.status import Status, StatusCode, first_failure, nan_on_failure, unless
+from jaxins.status import (
+    Status,
+    StatusCode,
+    first_failure,
+    nan_on_failure,
+    raise_on_failure,
+    unless,
+)
 
 
 def expected_return(

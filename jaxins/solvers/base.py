@@ -4,10 +4,14 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+from jaxtyping import Array, Float
 
+from jaxins.errors import InputError
 from jaxins.model.checks import Scalar
 from jaxins.model.model import Model
 from jaxins.status import StatusCode
+
+Times = Float[Array, " times"]
 
 
 class Totals(NamedTuple):
@@ -19,6 +23,15 @@ class Totals(NamedTuple):
     status: StatusCode
 
 
+class Flows(NamedTuple):
+    """Per life at issue and at each time: the share in force, and the deaths and lapses so far."""
+
+    in_force: Times
+    deaths: Times
+    lapses: Times
+    status: StatusCode
+
+
 class AbstractSolver(eqx.Module):
     """A method of following a cohort. No solver knows about contracts."""
 
@@ -27,5 +40,18 @@ class AbstractSolver(eqx.Module):
         """Why this solver cannot take a model of this structure, or `None` if it can."""
 
     @abc.abstractmethod
-    def totals(self, model: Model, premium_rate: Scalar) -> Totals:
-        """The discounted flows at a premium per unit of sum insured."""
+    def totals(self, model: Model, premium_rate: Scalar, frequency: int | None = None) -> Totals:
+        """The discounted flows at a premium per unit of sum insured.
+
+        With a `frequency`, those in force count at the start of each period, and exits at its end.
+        """
+
+    @abc.abstractmethod
+    def flows(self, model: Model, premium_rate: Scalar, times: Times) -> Flows:
+        """The flows over time."""
+
+    def density(
+        self, model: Model, premium_rate: Scalar, times: Times, states: Float[Array, " states"]
+    ) -> tuple[Float[Array, "times states"], StatusCode]:
+        """The paper's u(t, x), which integrates over the states to the share in force."""
+        raise InputError(f"{type(self).__name__} gives no density of health")

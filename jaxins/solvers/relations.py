@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from jaxins.model.population import AbstractPopulation
 from jaxins.solvers.averages import Averages, Nodes, averages, nodes
-from jaxins.solvers.batching import any_in_batch
+from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.special import exprel
 from jaxins.solvers.steps import Exponents, Motion, PerStep, Windows, discriminant, exponents
 from jaxins.status import Status, StatusCode, first_failure, unless

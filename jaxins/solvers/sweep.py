@@ -4,52 +4,32 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from jaxins.model.checks import Scalar
-from jaxins.model.health import BrownianMotion
-from jaxins.model.model import Model
-from jaxins.solvers.averages import decay_average
-from jaxins.solvers.base import AbstractSolver, Totals
-from jaxins.solvers.relations import Problem, Relations, relations
-from jaxins.solvers.steps import Motion, Steps, motion_of, step_model_objection, steps_of
-from jaxins.status import Status, first_failure, unless
+from jaxins.solvers.relations import Problem, Relations, plain_relations, relations
+from jaxins.solvers.steps import Motion
+from jaxins.solvers.stepwise import AbstractStepSolver
+from jaxins.status import Status, StatusCode, first_failure, unless
 
 
-class Sweep(AbstractSolver):
+class Sweep(AbstractStepSolver):
     """The Brownian step model, exactly, in O(M) time for M steps.
 
     It takes even or uneven steps, any drift, any volatility from 0, and any interest at which the
     value is finite.
     """
 
-    def objection(self, model: Model) -> str | None:
-        return step_model_objection(model)
-
-    def totals(self, model: Model, premium_rate: Scalar) -> Totals:
-        steps = steps_of(model, premium_rate)
-        problem = problem_of(model, steps, model.interest.force)
+    def _average(
+        self, problem: Problem, flows: Float[Array, "steps flows"]
+    ) -> tuple[Inexact[Array, " flows"], StatusCode]:
+        if jnp.iscomplexobj(problem.killing):
+            return eliminate(problem.motion, plain_relations(problem), flows)[0], jnp.int32(
+                Status.OK
+            )
         per_step, status = relations(problem)
-        values, back = eliminate(problem.motion, per_step, steps.flows)
+        values, back = eliminate(problem.motion, per_step, flows)
         # A positive solution exists, and the value is finite, just if every pivot is positive.
-        status = first_failure(status, unless(back.pivot > 0, Status.INFINITE_VALUE))
-
-        frozen_values, frozen_is_finite = frozen_average(problem, steps.flows)
-        frozen = problem.motion.frozen
-        values = jnp.where(frozen, frozen_values, values)
-        status = first_failure(
-            unless(steps.valid, Status.INVALID_INPUT),
-            jnp.where(frozen, unless(frozen_is_finite, Status.INFINITE_VALUE), status),
-            unless(jnp.isfinite(values), Status.INFINITE_VALUE),
-        )
-        return Totals(values[0], values[1], values[2], status)
-
-
-def problem_of(model: Model, steps: Steps, discount: Inexact[Array, ""]) -> Problem:
-    """The equation that a step model's values solve at a rate of discount."""
-    assert isinstance(model.health, BrownianMotion)
-    killing = discount + steps.mortality + steps.lapse
-    return Problem(motion_of(model.health), model.population, steps.windows, killing)
+        return values, first_failure(status, unless(back.pivot > 0, Status.INFINITE_VALUE))
 
 
 class Substitution(NamedTuple):
@@ -92,13 +72,3 @@ def edge_values(back: Substitution) -> Inexact[Array, "steps-1 flows"]:
         return value, value
 
     return jax.lax.scan(upstream, jnp.zeros_like(back.offset[0]), back, reverse=True)[1][1:]
-
-
-def frozen_average(
-    problem: Problem, flows: Float[Array, "steps flows"]
-) -> tuple[Inexact[Array, " flows"], Bool[Array, ""]]:
-    """With neither drift nor volatility nobody changes step, and z is g / k."""
-    mass = decay_average(problem.population, problem.windows, 0 * problem.windows.lower, True)
-    counts = problem.motion.frozen & (problem.killing.real > 0)
-    values = (mass / jnp.where(counts, problem.killing, 1.0)) @ flows
-    return values, jnp.all(counts | (mass == 0))

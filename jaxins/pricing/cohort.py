@@ -1,0 +1,155 @@
+"""Finite cohorts: the whole distribution of the insurer's result, and the paper's R(N, p)."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxins.errors import InputError
+from jaxins.model.checks import NON_NEGATIVE, Scalar, as_count
+from jaxins.model.model import Model
+from jaxins.model.population import AbstractPopulation, Points, state_shape
+from jaxins.pricing.case import Case, admit, admit_amount
+from jaxins.pricing.contract import Contract
+from jaxins.pricing.value import expected_return
+from jaxins.solvers.base import AbstractSolver
+from jaxins.solvers.lives import Exits, simulate_exits
+from jaxins.solvers.monte_carlo import MonteCarlo
+from jaxins.solvers.paths import PerLife, States, starting_states, uniforms
+from jaxins.solvers.special import exprel
+from jaxins.status import (
+    Result,
+    Status,
+    StatusCode,
+    first_failure,
+    nan_on_failure,
+    raise_on_failure,
+    unless,
+)
+
+_BATCH = 8192
+
+
+class Cohorts(Result):
+    """The present value of premiums less claims, for each simulated cohort as a whole."""
+
+    results: Float[Array, " cohorts"]
+    lives: int = eqx.field(static=True)
+
+    @property
+    def mean(self) -> Scalar:
+        """An estimate of the paper's R(N, p)."""
+        return self.results.mean()
+
+    @property
+    def std(self) -> Scalar:
+        return self.results.std(ddof=1)
+
+    @property
+    def standard_error(self) -> Scalar:
+        """Of the mean."""
+        return self.std / math.sqrt(len(self.results))
+
+    @property
+    def chance_of_loss(self) -> Scalar:
+        return jnp.where(jnp.isnan(self.mean), jnp.nan, (self.results < 0).mean(dtype=float))
+
+    def quantile(self, levels: Any) -> Float[Array, "..."]:
+        return jnp.quantile(self.results, jnp.asarray(levels))
+
+
+def cohort_return(
+    model: Model,
+    contract: Contract,
+    premium: Any,
+    lives: int | None = None,
+    solver: AbstractSolver | None = None,
+) -> Float[Array, "*premiums"]:
+    """The paper's R(N, p), the expected return of N lives. `Points` know their own N."""
+    return expected_return(model, contract, premium, solver) * _count_lives(model.population, lives)
+
+
+def simulate_cohorts(
+    model: Model,
+    contract: Contract,
+    premium: ArrayLike,
+    key: PRNGKeyArray,
+    *,
+    lives: int | None = None,
+    cohorts: int = 1000,
+    steps_per_year: int = 12,
+) -> Cohorts:
+    """Simulate cohorts of lives with real times of death and lapse. It has no derivatives.
+
+    Each cohort draws its `lives` afresh from the population. With `Points` and no `lives`, every
+    cohort is those very lives, and their weights are their relative sizes.
+    """
+    case = admit(model, contract, MonteCarlo(key, 1, steps_per_year=steps_per_year))
+    count, cohorts = _count_lives(model.population, lives), as_count(cohorts, "cohorts")
+    results, status = _simulate(
+        case, admit_amount(premium, "premium"), count, cohorts, lives is None
+    )
+    raise_on_failure(status)
+    return Cohorts(results, count)
+
+
+def _count_lives(population: AbstractPopulation, lives: int | None) -> int:
+    if lives is not None:
+        return as_count(lives, "lives")
+    if not isinstance(population, Points):
+        raise InputError("give the number of lives: only a Points population has its own")
+    return len(population.x)
+
+
+@eqx.filter_jit
+def _simulate(
+    case: Case, premium: Scalar, lives: int, cohorts: int, as_listed: bool
+) -> tuple[Float[Array, " cohorts"], StatusCode]:
+    solver, size = case.solver, min(_BATCH, lives * cohorts)
+    assert isinstance(solver, MonteCarlo)
+    rate = premium / case.contract.sum_insured
+
+    def add_batch(batch: Array, state: tuple[Array, StatusCode]) -> tuple[Array, StatusCode]:
+        cohort, life = jnp.divmod(batch * size + jnp.arange(size), lives)
+        start_key, exit_key = jax.random.split(jax.random.fold_in(solver.key, batch))
+        starts, sizes = _lives(case.model.population, life if as_listed else None, start_key, size)
+        exits = simulate_exits(case.model, rate, starts, exit_key, solver.steps_per_year)
+        results = (
+            state[0].at[cohort].add(sizes * _present_values(case, premium, exits), mode="drop")
+        )
+        return results, first_failure(state[1], exits.status)
+
+    status = first_failure(
+        case.input_status(), unless(NON_NEGATIVE.holds(premium), Status.INVALID_INPUT)
+    )
+    # A traced bound keeps this a while loop, which refuses reverse mode rather than mislead.
+    batches = jnp.asarray(math.ceil(lives * cohorts / size)) * (status == Status.OK)
+    results, status = jax.lax.fori_loop(0, batches, add_batch, (jnp.zeros(cohorts), status))
+    return nan_on_failure(results, status), status
+
+
+def _lives(
+    population: AbstractPopulation, listed: Array | None, key: PRNGKeyArray, count: int
+) -> tuple[States, PerLife]:
+    if not isinstance(population, Points):
+        return starting_states(population, uniforms(key, (count, *state_shape(population))))
+    weights = population.weights
+    if listed is not None:
+        return population.x[listed], weights[listed] / weights.mean()
+    return jax.random.choice(key, population.x, (count,), p=weights / weights.sum()), jnp.ones(
+        count
+    )
+
+
+def _present_values(case: Case, premium: Scalar, exits: Exits) -> PerLife:
+    force, frequency = case.model.interest.force, case.contract.frequency
+    # A life that never left was followed until interest made the rest negligible.
+    time = jnp.where(jnp.isinf(exits.time), 40 / force, exits.time)
+    in_advance = 1.0
+    if frequency is not None:
+        time, in_advance = jnp.ceil(time * frequency) / frequency, 1 / exprel(-force / frequency)
+    annuity = time * exprel(-force * time) * in_advance
+    return premium * annuity - exits.died * case.contract.sum_insured * jnp.exp(-force * time)

@@ -1,0 +1,107 @@
+"""The premium that earns the most."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxins.model.checks import POSITIVE, Requirement, Scalar, enforce
+from jaxins.model.model import Model
+from jaxins.pricing.break_even import REPORTED_BY_STATUS
+from jaxins.pricing.case import Case, admit, admit_amount
+from jaxins.pricing.contract import Contract
+from jaxins.pricing.search import HIGHEST_RATE, implicit_zero, is_infinite
+from jaxins.pricing.value import return_at
+from jaxins.solvers.base import AbstractSolver
+from jaxins.status import (
+    Outcome,
+    Status,
+    StatusCode,
+    first_failure,
+    nan_on_failure,
+    raise_on_failure,
+    unless,
+)
+
+_SPAN = 1e10
+_GRID = 200
+_PEAKS = 3
+_BISECTIONS = 40
+
+
+class BestPremium(Outcome):
+    """The premium per year with the largest expected return, and that return."""
+
+    premium: Scalar
+    expected_return: Scalar
+    status: StatusCode
+
+
+def best_premium(
+    model: Model,
+    contract: Contract,
+    solver: AbstractSolver | None = None,
+    *,
+    highest: ArrayLike | None = None,
+) -> BestPremium:
+    """The largest return that any premium achieves, or any up to `highest`.
+
+    Unless lapse rises faster than the price, the return has no peak. Without `highest`, the status
+    is then `Status.NO_MAXIMUM`. Peaks are looked for on a grid of premiums 12% apart.
+    """
+    limit = None if highest is None else admit_amount(highest, "highest")
+    if limit is not None:
+        enforce(Requirement("highest", limit, POSITIVE))
+    result = _maximise(admit(model, contract, solver), limit)
+    raise_on_failure(result.status, spare=REPORTED_BY_STATUS)
+    return result
+
+
+def _slope(case: Case, premium: Scalar) -> tuple[Scalar, Scalar, StatusCode]:
+    return jax.jvp(
+        lambda p: return_at(case, p), (premium,), (jnp.ones_like(premium),), has_aux=True
+    )
+
+
+@eqx.filter_jit
+def _maximise(case: Case, highest: Scalar | None) -> BestPremium:
+    top = HIGHEST_RATE * case.contract.sum_insured if highest is None else highest
+    premium, at_top, status = _search(case.without_gradients(), jax.lax.stop_gradient(top))
+    peak = implicit_zero(lambda p: jnp.where(at_top, p - top, _slope(case, p)[1]), premium)
+    if highest is None:
+        status = first_failure(status, unless(~at_top, Status.NO_MAXIMUM))
+    value = return_at(case, peak)[0]
+    return BestPremium(nan_on_failure(peak, status), nan_on_failure(value, status), status)
+
+
+def _search(case: Case, top: Scalar) -> tuple[Scalar, Array, StatusCode]:
+    """The best premium, and whether it is the highest allowed."""
+    grid = top * jnp.geomspace(1 / _SPAN, 1.0, _GRID).at[-1].set(1.0)
+    values, slopes, codes = jax.lax.map(lambda premium: _slope(case, premium), grid)
+    holds_peak = (slopes[:-1] > 0) & (slopes[1:] <= 0)
+    heights, cells = jax.lax.top_k(jnp.where(holds_peak, values[:-1], -jnp.inf), _PEAKS)
+
+    def climb(cell: Array) -> tuple[Scalar, Scalar]:
+        def halve(_: int, state: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
+            lower, upper, _ = state
+            middle = (lower + upper) / 2
+            value, slope, _ = _slope(case, middle)
+            return jnp.where(slope > 0, middle, lower), jnp.where(slope > 0, upper, middle), value
+
+        lower, upper, value = jax.lax.fori_loop(
+            0, _BISECTIONS, halve, (grid[cell], grid[cell + 1], values[cell])
+        )
+        return (lower + upper) / 2, value
+
+    premiums, peaks = jax.lax.map(climb, cells)
+    peaks = jnp.where(heights > -jnp.inf, peaks, -jnp.inf)
+    best, elsewhere = jnp.argmax(peaks), jnp.nanargmax(values)
+    # A value above every peak lies at the end of the range in which there are values.
+    at_end = ~(peaks[best] >= values[elsewhere] - 1e-9 * jnp.abs(values[elsewhere]))
+    at_top = at_end & (elsewhere == _GRID - 1)
+    unexplored = jnp.where(is_infinite(codes), 0, codes).max()
+    status = first_failure(
+        unexplored,
+        jnp.where(at_end & ~at_top, first_failure(codes.max(), jnp.int32(Status.NO_MAXIMUM)), 0),
+    )
+    return jnp.where(at_top, top, premiums[best]), at_top, status

@@ -1,0 +1,56 @@
+"""Control flow that skips needless work, under `vmap` and in reverse mode too."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+State = TypeVar("State")
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether any flag is set, in this or any other member of a `vmap`.
+
+    `lax.cond` on a batched condition runs both branches. On this one it still runs only one.
+    """
+    return jnp.any(flags)
+
+
+@any_in_batch.def_vmap
+def _any_in_batch_rule(
+    size: int, batched: list[bool], flags: Bool[Array, "..."]
+) -> tuple[Bool[Array, ""], bool]:
+    return any_in_batch(flags), False
+
+
+def bounded_while(
+    needed: Callable[[State, Int[Array, ""]], Bool[Array, ""]],
+    body: Callable[[State, Int[Array, ""]], State],
+    state: State,
+    most: int,
+) -> State:
+    """Run `body` for turns 0, 1, ... while it is needed, and at most `most` times.
+
+    Unlike `lax.while_loop` it has reverse-mode derivatives, for which it stores O(sqrt(most))
+    states. Under `vmap` it runs for all members while any needs it.
+    """
+    stride = math.isqrt(most - 1) + 1
+
+    def guarded(
+        body: Callable[[State, Array], State],
+    ) -> Callable[[State, Array], tuple[State, None]]:
+        @jax.checkpoint
+        def turn(state: State, number: Array) -> tuple[State, None]:
+            go = any_in_batch(needed(state, number) & (number < most))
+            return jax.lax.cond(go, body, lambda state, _: state, state, number), None
+
+        return turn
+
+    def several(state: State, first: Array) -> State:
+        return jax.lax.scan(guarded(body), state, first + jnp.arange(stride))[0]
+
+    return jax.lax.scan(guarded(several), state, jnp.arange(0, most, stride))[0]
