@@ -57,8 +57,8 @@ _MESSAGES = {
         "split that step into narrower ones"
     ),
     Status.OUTSIDE_DOMAIN: (
-        "outside the squared Bessel model's domain: it needs λ ≥ 0 and c + sqrt(2λ) > 0, where λ "
-        "is the sum of the slopes of mortality and lapse, and c that of their intercepts and interest"
+        "outside the squared Bessel model's domain: it needs λ ≥ 0 and c + sqrt(2λ) > 0, where "
+        "λ sums the slopes of mortality and lapse, and c their intercepts and interest"
     ),
     Status.DIVERGED: (
         "the δ-series diverged, or has not converged by this order: the grid is too wide for the "

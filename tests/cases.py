@@ -78,3 +78,15 @@ def ageing_model(population=None, *, steps=64, volatility=0.5, **changes):
         "elasticity": 0.5,
     }
     return step_model(ji.Point(0.0) if population is None else population, **settings | changes)
+
+
+def sult_rates(ages):
+    """The Standard Ultimate Life Table's mean force of mortality over each year of age."""
+    return 0.00022 + 2.7e-6 * 1.124 ** np.asarray(ages, float) * 0.124 / np.log(1.124)
+
+
+def sult_model(age, interest=0.05):
+    mortality = ji.StepRate(np.arange(1, 141), sult_rates(np.arange(141)))
+    return ji.Model(
+        ji.BrownianMotion(1, 0), ji.Point(age), mortality, None, ji.Interest(annual=interest)
+    )

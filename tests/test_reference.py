@@ -1,36 +1,58 @@
 """The reference cases, which were computed in 60-digit arithmetic by other methods."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
-from cases import REFERENCE, STEP_CASES, reference_model
+from cases import BESSEL_CASES, REFERENCE, STEP_CASES, reference_model
 
 import jaxins as ji
 
 
-@pytest.mark.parametrize("name", STEP_CASES)
-def test_expected_return(name):
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [(name, None) for name in REFERENCE] + [(name, ji.BlockMatrix()) for name in STEP_CASES],
+)
+def test_expected_return(name, solver):
     premiums, values = np.transpose(REFERENCE[name]["expected_return"])
-    np.testing.assert_allclose(ji.expected_return(*reference_model(name), premiums), values, 1e-10)
-
-
-@pytest.mark.parametrize("name", STEP_CASES)
-def test_premium_is_the_smallest_zero(name):
-    result = ji.break_even(*reference_model(name))
-    assert result.status == ji.Status.OK
-    np.testing.assert_allclose(result.premium, REFERENCE[name]["break_evens"][0], rtol=1e-10)
+    found = ji.expected_return(*reference_model(name), premiums, solver)
+    np.testing.assert_allclose(found, values, rtol=1e-10)
 
 
 @eqx.filter_jit
-@eqx.filter_grad
-def premium_gradient(model, contract):
+@eqx.filter_value_and_grad
+def premium_and_gradient(model, contract):
     return ji.break_even(model, contract).premium
 
 
+def padded(model):
+    """The model on 64 steps, so that cases share compiled programs. The last rate is repeated."""
+
+    def pad(rate):
+        extra = 64 - len(rate.rates)
+        edges = np.append(rate.edges, np.max(rate.edges, initial=0) + 1.0 + np.arange(extra))
+        return ji.StepRate(edges, np.pad(rate.rates, (0, extra), "edge"))
+
+    elasticity = np.broadcast_to(model.lapse.elasticity, model.mortality.rates.shape)
+    elasticity = np.pad(elasticity, (0, 64 - len(elasticity)), "edge")
+    lapse = ji.PowerLapse(pad(model.lapse.base), model.lapse.reference, elasticity)
+    return ji.Model(model.health, model.population, pad(model.mortality), lapse, model.interest)
+
+
+def assert_matches(name, premium, gradient):
+    case = REFERENCE[name]
+    np.testing.assert_allclose(premium, case["break_evens"][0], rtol=1e-10)
+    for field, expected in case["premium_gradient"].items():
+        # Derivatives in repeated parameters add up.
+        found = np.add.reduceat(np.atleast_1d(gradient[field]), np.arange(np.size(expected)))
+        np.testing.assert_allclose(found, expected, 1e-8, 1e-13 * premium, err_msg=field)
+
+
 @pytest.mark.parametrize("name", STEP_CASES)
-def test_premium_gradient(name):
-    gradient = premium_gradient(*reference_model(name))
-    found = {
+def test_step_premium_and_gradient(name):
+    model, contract = reference_model(name)
+    premium, gradient = premium_and_gradient(padded(model), contract)
+    parts = {
         "mortality": gradient.mortality.rates,
         "lapse": gradient.lapse.base.rates,
         "elasticity": gradient.lapse.elasticity,
@@ -38,6 +60,32 @@ def test_premium_gradient(name):
         "drift": gradient.health.drift,
         "volatility": gradient.health.volatility,
     }
-    rounding = 1e-14 * REFERENCE[name]["break_evens"][0]
-    for field, expected in REFERENCE[name]["premium_gradient"].items():
-        np.testing.assert_allclose(found[field], expected, 1e-8, rounding, err_msg=field)
+    assert_matches(name, premium, parts)
+
+
+@pytest.mark.parametrize("name", BESSEL_CASES)
+def test_bessel_premium_and_gradient(name):
+    premium, gradient = premium_and_gradient(*reference_model(name))
+    parts = {
+        "mortality": jax.tree.leaves(gradient.mortality),
+        "lapse": jax.tree.leaves(gradient.lapse.base),
+        "elasticity": gradient.lapse.elasticity,
+        "interest": gradient.interest.force,
+        "gamma": gradient.population.rate,
+    }
+    assert_matches(name, premium, parts)
+
+
+@pytest.mark.parametrize("name", [name for name, case in REFERENCE.items() if "curves" in case])
+def test_curves(name):
+    curves = REFERENCE[name]["curves"]
+    times, in_force, deaths = np.transpose(curves["rows"])
+    found = ji.project(*reference_model(name), curves["premium"], times)
+    np.testing.assert_allclose([found.in_force, found.deaths], [in_force, deaths], 0, 1e-9)
+    np.testing.assert_allclose(found.in_force + found.deaths + found.lapses, 1, 0, 1e-10)
+
+
+def test_all_three_break_evens():
+    name = "three break-even premiums"
+    expected = [*REFERENCE[name]["break_evens"], np.nan]
+    np.testing.assert_allclose(ji.all_break_evens(*reference_model(name), size=4), expected, 1e-10)

@@ -98,9 +98,9 @@ class AbstractStepSolver(AbstractSolver):
             (real, imaginary), status = jax.jacrev(falling_flow, has_aux=True)(states, s)
             return real + 1j * imaginary, status
 
-        values, codes = jax.lax.map(lambda time: invert(transform, time, jnp.array(False)), times)
-        has_density = ~_runs_on_timetable(model)
-        status = first_failure(codes.max(initial=0), unless(has_density, Status.NO_DENSITY))
+        singular = _runs_on_timetable(model)
+        values, codes = jax.lax.map(lambda time: invert(transform, time, singular), times)
+        status = first_failure(unless(~singular, Status.NO_DENSITY), codes.max(initial=0))
         return jnp.maximum(values, 0.0), status
 
 
