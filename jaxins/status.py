@@ -31,6 +31,9 @@ class Status(enum.IntEnum):
     NO_MAXIMUM = 13
     TOO_MANY_ZEROS = 14
     NO_DENSITY = 15
+    GRID_TOO_COARSE = 16
+    OFF_THE_GRID = 17
+    NOT_ANCHORED = 18
 
     @property
     def message(self) -> str:
@@ -78,12 +81,19 @@ _MESSAGES = {
         "set a horizon to cut it off on purpose"
     ),
     Status.NEGATIVE_RATE: (
-        "simulated lives met a negative or undefined rate, at which no cohort can be simulated; "
+        "lives met a negative or undefined rate; "
         "check the rates, and the diffusion, in every state that they can reach"
     ),
     Status.NO_MAXIMUM: "the return rises with the premium for ever; give a highest premium",
     Status.TOO_MANY_ZEROS: "there are more break-even premiums than `size` has room for",
     Status.NO_DENSITY: "lives that start at points and move with no volatility have no density",
+    Status.GRID_TOO_COARSE: (
+        "the grid and one twice as fine disagree; give Grid more cells and steps_per_year"
+    ),
+    Status.OFF_THE_GRID: (
+        "the grid could not follow this diffusion; give the states' range, as Grid(bounds=(0, 50))"
+    ),
+    Status.NOT_ANCHORED: "no duration factors reproduce the tables; lower the health spread",
 }
 
 StatusCode = Int[Array, ""]

@@ -1,5 +1,6 @@
 """Models that several test files share."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -90,3 +91,26 @@ def sult_model(age, interest=0.05):
     return ji.Model(
         ji.BrownianMotion(1, 0), ji.Point(age), mortality, None, ji.Interest(annual=interest)
     )
+
+
+@functools.cache
+def soa_rates(identity, part):
+    """One sub-table as pymort reads it: by age, by duration, or by both."""
+    import pymort
+
+    path = Path(pymort.__file__).parent / "table_xml" / f"t{identity}.xml"
+    return pymort.MortXML(path.read_text("utf-8-sig")).Tables[part].Values["vals"].to_dict()
+
+
+def padded(model):
+    """The model on 64 steps, so that cases share compiled programs. The last rate is repeated."""
+
+    def pad(rate):
+        extra = 64 - len(rate.rates)
+        edges = np.append(rate.edges, np.max(rate.edges, initial=0) + 1.0 + np.arange(extra))
+        return ji.StepRate(edges, np.pad(rate.rates, (0, extra), "edge"))
+
+    elasticity = np.broadcast_to(model.lapse.elasticity, model.mortality.rates.shape)
+    elasticity = np.pad(elasticity, (0, 64 - len(elasticity)), "edge")
+    lapse = ji.PowerLapse(pad(model.lapse.base), model.lapse.reference, elasticity)
+    return ji.Model(model.health, model.population, pad(model.mortality), lapse, model.interest)

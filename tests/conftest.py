@@ -3,6 +3,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxins.cli import main
+
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling small programs, which this makes three times as quick.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -20,6 +22,19 @@ def outside_file():
         return SHARED_DATA / name
 
     return find
+
+
+@pytest.fixture
+def jaxins(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder, and give its exit code and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, "".join(capsys.readouterr())
+
+    return run
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -7,27 +7,13 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from pymort import MortXML
+from cases import soa_rates
 
 import jaxins as ji
-from jaxins.cli import main
-from jaxins.portfolio import basis
+from jaxins.portfolio import model_basis
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "policies.csv"
-TABLES = ("--mortality", "soa:3265", "--lapse", "soa:1630", "--interest", "0.04")
-
-
-@pytest.fixture
-def jaxins(capsys, tmp_path, monkeypatch):
-    """Run a command in an empty folder, and give its exit code and all that it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        return stop.value.code, "".join(capsys.readouterr())
-
-    return run
+TABLES = ("--mortality", "soa:3265", "--lapse", "soa:1630", "--interest", "0.04", "--attained-age")
 
 
 def double_decrement_premium(age, deaths, lapses, interest):
@@ -44,13 +30,8 @@ def double_decrement_premium(age, deaths, lapses, interest):
     return assurance / annuity
 
 
-def soa_rates(identity, part):
-    path = Path(sys.modules["pymort"].__file__).parent / "table_xml" / f"t{identity}.xml"
-    return MortXML(path.read_text("utf-8-sig")).Tables[part].Values["vals"].to_dict()
-
-
 def test_lifelib_policies_match_a_double_decrement_calculation(jaxins, outside_file, monkeypatch):
-    monkeypatch.delattr(basis, "careful_rates")  # So that only the tuned path can do it.
+    monkeypatch.delattr(model_basis, "price_carefully")  # So that only the tuned path can do it.
     source = outside_file("lifelib_whole_life_us.csv")
     code, printed = jaxins("price", source, *TABLES, "--out", "priced.csv")
     assert code == 0 and "face_amount as sum_insured" in printed and "risk_class" in printed
@@ -66,7 +47,15 @@ def test_a_last_rate_of_one_closes_a_table(jaxins):
     Path("table.csv").write_text("age,rate\n60,0.2\n61,1\n")
     Path("book.csv").write_text("issue_age,sum_insured\n60.5,1\n")
     code, printed = jaxins(
-        "price", "book.csv", "--mortality", "table.csv", "--interest", "0", "--out", "out.csv"
+        "price",
+        "book.csv",
+        "--mortality",
+        "table.csv",
+        "--interest",
+        "0",
+        "--attained-age",
+        "--out",
+        "out.csv",
     )
     assert code == 0 and "closes the table" in printed
     years_lived = (1 - 0.8**0.5) / -math.log(0.8)
@@ -96,14 +85,17 @@ BAD_BOOK = "policy_id,issue_age,sum_insured\nA,40,1000\n\nB,7,1000\nC,40,-1\n"
         (("out.csv", *TABLES), "one of the inputs"),
         (("book.csv",), "give --basis"),
         (("book.csv", "--basis", "nonesuch"), "no basis 'nonesuch'"),
-        (("book.csv", "--basis", "standard", "--interest", "0.04"), "drop --mortality"),
+        (("book.csv", "--basis", "standard", "--interest", "0.04"), "drop the other"),
         (("book.csv", "--mortality", "soa:1630", "--interest", "0.04"), "is a lapse table"),
         (("book.csv", "--mortality", "soa:3265", "--interest", "4"), "such as 0.04"),
         (
             ("book.csv", "--mortality", "soa:3265", "--interest", "0", "--lapse", "-0.1"),
             "lapse rate",
         ),
-        (("book.csv", "--mortality", "soa:3265", "--interest", "-0.9"), "value is infinite"),
+        (
+            ("book.csv", "--mortality", "soa:3265", "--interest", "-0.9", "--attained-age"),
+            "value is infinite",
+        ),
     ],
 )
 def test_a_mistake_leaves_the_output_as_it_was(jaxins, arguments, message):

@@ -13,6 +13,24 @@ import jaxins as ji
 BASE = ji.StepRate([-0.2, 0.6], [0.2, 0.1, 0.03])
 
 
+LOADED = ji.Contract(
+    2.0,
+    initial_expense=0.02,
+    policy_expense=0.01,
+    premium_expense=0.05,
+    claim_expense=0.1,
+    surrender_values=0.1,
+    profit_margin=0.05,
+)
+
+
+def flatten(*arguments):
+    """All the numbers but the maturity benefit, which whole life must keep at 0."""
+    moving, fixed = eqx.partition(arguments, lambda leaf: leaf is not LOADED.maturity_benefit)
+    at, rebuild = ravel_pytree(moving)
+    return at, lambda numbers: eqx.combine(rebuild(numbers), fixed)
+
+
 def with_lapse(model, lapse):
     return eqx.tree_at(lambda model: model.lapse, model, lapse)
 
@@ -24,9 +42,7 @@ def central_differences(function, at, step=1e-6):
 
 def test_premium_to_second_order_in_every_number():
     lapse = ji.SaturatingLapse(BASE, 0.1, [1.0, 0.5, 0.2], 4.0)
-    at, rebuild = ravel_pytree(
-        (with_lapse(step_model(ji.Points([0.1, 0.8])), lapse), ji.Contract(2.0))
-    )
+    at, rebuild = flatten(with_lapse(step_model(ji.Points([0.1, 0.8])), lapse), LOADED)
 
     def premium(numbers):
         return ji.break_even(*rebuild(numbers)).premium
@@ -51,7 +67,7 @@ def test_premium_to_second_order_in_every_number():
 )
 def test_return_in_every_number(population, lapse):
     model = with_lapse(step_model(population, edges=[-0.5, 0.1, 0.5, 1.0]), lapse)
-    at, rebuild = ravel_pytree((model, ji.Contract(2.0), 0.3))
+    at, rebuild = flatten(model, LOADED, 0.3)
     program = jax.jit(jax.value_and_grad(lambda numbers: ji.expected_return(*rebuild(numbers))))
     expected = central_differences(lambda numbers: program(numbers)[0], at)
     np.testing.assert_allclose(program(at)[1], expected, rtol=1e-6, atol=1e-9)

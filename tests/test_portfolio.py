@@ -9,7 +9,7 @@ import pytest
 from cases import REFERENCE, UNIT, ageing_model, reference_model
 
 import jaxins as ji
-from jaxins.portfolio import basis, tuned
+from jaxins.portfolio import model_basis, tuned
 
 
 def book(count, seed=0):
@@ -43,7 +43,7 @@ def assert_break_even(model, priced):
 
 @pytest.fixture
 def tuned_path_only(monkeypatch):
-    monkeypatch.delattr(basis, "careful_rates")
+    monkeypatch.delattr(model_basis, "price_carefully")
 
 
 def with_lapse(lapse):
@@ -77,6 +77,26 @@ def test_one_compilation_serves_any_number_of_policies(tuned_path_only):
     assert_break_even(model, ji.price_portfolio(model, book(9001), progress=done.append))
     assert tuned._solve_chunk._cache_size() == compiled
     assert sum(done) == 9001
+
+
+def test_level_expenses_stay_on_the_tuned_path(tuned_path_only):
+    terms = {"initial_expense": 300.0, "claim_expense": 90.0, "premium_expense": 0.1}
+    policies = book(5000) | {
+        "policy_expense": np.linspace(0, 80, 5000),
+        "profit_margin": [0.05] * 5000,
+    }
+    model, row = ageing_model(), 4321
+    priced = ji.price_portfolio(model, policies, contract=ji.Contract(**terms)).row(row, named=True)
+    own = ageing_model(
+        ji.Point(priced["issue_age"]),
+        mortality=model.mortality.rates * priced["mortality_multiplier"],
+    )
+    contract = ji.Contract(
+        priced["sum_insured"], policy_expense=priced["policy_expense"], profit_margin=0.05, **terms
+    )
+    np.testing.assert_allclose(
+        priced["break_even_premium"], ji.break_even(own, contract).premium, rtol=1e-10
+    )
 
 
 def test_negative_interest_takes_the_careful_path():

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from cases import BESSEL_CASES, REFERENCE, STEP_CASES, reference_model
+from cases import BESSEL_CASES, REFERENCE, STEP_CASES, padded, reference_model
 
 import jaxins as ji
 
@@ -23,20 +23,6 @@ def test_expected_return(name, solver):
 @eqx.filter_value_and_grad
 def premium_and_gradient(model, contract):
     return ji.break_even(model, contract).premium
-
-
-def padded(model):
-    """The model on 64 steps, so that cases share compiled programs. The last rate is repeated."""
-
-    def pad(rate):
-        extra = 64 - len(rate.rates)
-        edges = np.append(rate.edges, np.max(rate.edges, initial=0) + 1.0 + np.arange(extra))
-        return ji.StepRate(edges, np.pad(rate.rates, (0, extra), "edge"))
-
-    elasticity = np.broadcast_to(model.lapse.elasticity, model.mortality.rates.shape)
-    elasticity = np.pad(elasticity, (0, 64 - len(elasticity)), "edge")
-    lapse = ji.PowerLapse(pad(model.lapse.base), model.lapse.reference, elasticity)
-    return ji.Model(model.health, model.population, pad(model.mortality), lapse, model.interest)
 
 
 def assert_matches(name, premium, gradient):

@@ -6,11 +6,15 @@ from typing import Annotated
 import typer
 
 import jaxins
+from jaxins.cli.basis import basis
 from jaxins.cli.price import price
+from jaxins.cli.project import project
+from jaxins.cli.reprice import reprice
 from jaxins.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-app.command()(price)
+for command in (price, project, reprice, basis):
+    app.command()(command)
 
 
 def _print_version(wanted: bool) -> None:

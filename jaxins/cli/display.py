@@ -3,11 +3,15 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-_LONG_RUN = 20_000
+if TYPE_CHECKING:
+    import polars as pl
+
+_LONG_RUN = 1000
 
 
 def print_section(title: str, facts: Mapping[str, str]) -> None:
@@ -16,6 +20,17 @@ def print_section(title: str, facts: Mapping[str, str]) -> None:
     lines = [title, *(f"  {topic:<{width}}  {fact}" for topic, fact in facts.items())]
     encoding = sys.stdout.encoding or "utf-8"
     print("\n".join(lines).encode(encoding, "replace").decode(encoding))
+
+
+def print_table(frame: "pl.DataFrame", formats: Mapping[str, str]) -> None:
+    """Right-aligned columns. Those with no format of their own are amounts."""
+    columns = [
+        [column.name, *(format(x, formats.get(column.name, "z,.2f")) for x in column)]
+        for column in frame
+    ]
+    widths = [max(map(len, cells)) for cells in columns]
+    lines = ("  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True))
+    print("", *lines, "", sep="\n")
 
 
 @contextlib.contextmanager

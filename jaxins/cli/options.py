@@ -1,36 +1,61 @@
-"""The options that commands share, and the basis that they describe."""
+"""Options that several commands share, declared once as the fields of a dataclass."""
 
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
-from jaxins.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxins.portfolio.basis import AbstractBasis
-
-
-def _basis_option(metavar: str, help: str) -> typer.models.OptionInfo:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel="Basis", show_default=False)
-
-
-Basis = Annotated[str | None, _basis_option("NAME", "A built-in basis: standard.")]
-Mortality = Annotated[
-    str | None, _basis_option("TABLE", "An XTbML file, a CSV of age and rate, or soa:ID.")
-]
-Lapse = Annotated[str | None, _basis_option("TABLE|RATE", "A table, or one annual rate.")]
-Interest = Annotated[str | None, _basis_option("RATE", "Annual effective, as 0.04 or 4%.")]
-Decimal = Annotated[
-    str | None, typer.Option(metavar=".|,", help="The files' decimal mark, where it is in doubt.")
-]
 Out = Annotated[Path, typer.Option(metavar="FILE", help="The results: .csv, .parquet or .xlsx.")]
+OptionalOut = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Also write .csv, .parquet or .xlsx.")
+]
 
 
-def start_jax() -> None:
-    import jax
+def option_in(panel: str) -> Callable[..., Any]:
+    """Make options for one panel of the help."""
 
-    jax.config.update("jax_enable_x64", True)
+    def option(metavar: str | None, help: str, *names: str) -> Any:
+        return typer.Option(
+            *names, metavar=metavar, help=help, rich_help_panel=panel, show_default=False
+        )
+
+    return option
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Spread a command's dataclass arguments into options, and start JAX once it runs."""
+    parameters = inspect.signature(function).parameters
+    groups = {
+        name: p.annotation
+        for name, p in parameters.items()
+        if dataclasses.is_dataclass(p.annotation)
+    }
+    spread = [
+        option.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, own in parameters.items()
+        for option in (
+            inspect.signature(groups[name]).parameters.values() if name in groups else [own]
+        )
+    ]
+
+    @functools.wraps(function)
+    def run(**arguments: Any) -> None:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        for name, group in groups.items():
+            arguments[name] = group(
+                **{f.name: arguments.pop(f.name) for f in dataclasses.fields(group)}
+            )
+        function(**arguments)
+
+    run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
+    run.__annotations__ = {option.name: option.annotation for option in spread}
+    return run
 
 
 def parse_rate(text: str) -> float | None:
@@ -39,32 +64,3 @@ def parse_rate(text: str) -> float | None:
         return float(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
     except ValueError:
         return None
-
-
-def basis_from(
-    basis: str | None,
-    mortality: str | None,
-    lapse: str | None,
-    interest: str | None,
-    decimal: str | None,
-) -> "AbstractBasis":
-    from jaxins.io.bases import load_basis
-    from jaxins.io.tables import read_table
-    from jaxins.portfolio.classical import attained_age_basis
-
-    if basis is not None:
-        if (mortality, lapse, interest) != (None, None, None):
-            raise InputError("--basis holds all assumptions: drop --mortality, --lapse, --interest")
-        return load_basis(basis)
-    if mortality is None or interest is None:
-        raise InputError("give --basis (try --basis standard), or both --mortality and --interest")
-    rate = parse_rate(interest)
-    if rate is None or not -1 < rate < 1:
-        raise InputError(f"--interest must be a rate such as 0.04 or 4%, but is {interest}")
-    flat_lapse = None if lapse is None else parse_rate(lapse)
-    lapses = (
-        flat_lapse
-        if lapse is None or flat_lapse is not None
-        else read_table(lapse, decimal=decimal)
-    )
-    return attained_age_basis(read_table(mortality, decimal=decimal), lapses, rate)

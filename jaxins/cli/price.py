@@ -5,51 +5,45 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxins.cli import options
+from jaxins.cli.basis import BasisOptions
+from jaxins.cli.contract import ContractOptions
 from jaxins.cli.display import print_section, progress_bar
+from jaxins.cli.options import Out, command
 from jaxins.errors import InputError, listing
 
 if TYPE_CHECKING:
     import polars as pl
 
     from jaxins.io.policies import PolicyFile
-
-_CONVENTIONS = {
-    "Contract": "whole life, with no expenses or surrender values",
-    "Timing": "premiums are paid continuously, and claims at the moment of death",
-    "Premium": "an amount per year for one policy: the smallest that breaks even",
-}
+    from jaxins.portfolio.basis import AbstractBasis
 
 
+@command
 def price(
     portfolio: Annotated[Path, typer.Argument(help="Policies in CSV, xlsx or Parquet.")],
-    out: options.Out,
-    basis: options.Basis = None,
-    mortality: options.Mortality = None,
-    lapse: options.Lapse = None,
-    interest: options.Interest = None,
-    decimal: options.Decimal = None,
+    out: Out,
+    basis: BasisOptions,
+    terms: ContractOptions,
     keep_going: Annotated[
         bool, typer.Option("--keep-going", help="Write the results even if some rows are bad.")
     ] = False,
 ) -> None:
-    """Find each policy's break-even premium.
+    """Find each policy's break-even premium. Its own columns override the contract options.
 
     Example: jaxins price policies.csv --mortality soa:3265 --lapse 5% --interest 4% --out out.csv
     """
-    options.start_jax()
     from jaxins.io.policies import read_policy_file
     from jaxins.io.results import check_destination, write_results
     from jaxins.portfolio.price import price_portfolio
 
-    check_destination(out, [portfolio, *(Path(name) for name in (mortality, lapse) if name)])
-    assumptions = options.basis_from(basis, mortality, lapse, interest, decimal)
-    policies = read_policy_file(portfolio, decimal)
+    check_destination(out, [portfolio, *basis.files()])
+    assumptions, contract = basis.build(), terms.build()
+    policies = read_policy_file(portfolio, basis.decimal)
     print_section("Basis", assumptions.describe())
-    print_section("Conventions", _CONVENTIONS)
-    print_section("Columns", _columns(policies))
+    print_section("Conventions", _conventions(terms, policies))
+    print_section("Columns", _columns(policies, assumptions))
     with progress_bar("Pricing", policies.frame.height) as advance:
-        priced = price_portfolio(assumptions, policies.frame, progress=advance)
+        priced = price_portfolio(assumptions, policies.frame, contract=contract, progress=advance)
 
     # That no premium breaks even is an answer. Any other failure is not.
     failed = (~priced["status"].is_in(["ok", "no_break_even"])).arg_true()
@@ -66,10 +60,36 @@ def price(
         )
 
 
-def _columns(policies: "PolicyFile") -> dict[str, str]:
-    used = (name if name == own else f"{own} as {name}" for name, own in policies.headers.items())
-    unused = [name for name in policies.frame.columns if name not in policies.headers]
-    return {"Used": ", ".join(used), "Not used": ", ".join(unused) or "none"}
+def _conventions(terms: ContractOptions, policies: "PolicyFile") -> dict[str, str]:
+    conventions = terms.describe()
+    if own := [name for name in vars(terms) if name in policies.headers]:
+        conventions["Contract"] = (
+            f"each row's {', '.join(own)}; otherwise {conventions['Contract']}"
+        )
+    return conventions | {
+        "Premium": "an amount per year for one policy: the smallest that breaks even"
+    }
+
+
+def _columns(policies: "PolicyFile", basis: "AbstractBasis") -> dict[str, str]:
+    from jaxins.portfolio.book import names_products
+    from jaxins.portfolio.policies import known_columns
+    from jaxins.portfolio.table_basis import TableBasis
+
+    used = set(known_columns(policies.frame.columns, basis.class_columns).values())
+    if "product" in used and not names_products(policies.frame["product"]):
+        used -= {"product"} - set(basis.class_columns)
+    if not isinstance(basis, TableBasis):
+        used.discard("reference_premium")
+    if "premium" not in used:
+        used.discard("duration")
+    own = {name: policies.headers.get(name, name) for name in policies.frame.columns}
+    return {
+        "Used": ", ".join(
+            name if own[name] == name else f"{own[name]} as {name}" for name in own if name in used
+        ),
+        "Not used": ", ".join(own[name] for name in own if name not in used) or "none",
+    }
 
 
 def _problem(priced: "pl.DataFrame", policies: "PolicyFile", index: int) -> str:

@@ -1,14 +1,166 @@
-"""Find a basis by name."""
+"""Bases by name, and as TOML files. Loading one builds known types, and runs no code."""
 
+import dataclasses
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+import jaxins
 from jaxins.errors import InputError
+from jaxins.io.files import PathLike, decode, read_bytes, replacing
+from jaxins.model.model import Model
+from jaxins.model.table import Decrement, Table
 from jaxins.portfolio.basis import AbstractBasis
+from jaxins.portfolio.classes import ClassTable
+from jaxins.portfolio.model_basis import ModelBasis
+from jaxins.portfolio.price import as_basis
 from jaxins.portfolio.standard import standard_basis
+from jaxins.portfolio.table_basis import TableBasis
 
+FORMAT_VERSION = 1
 BUILT_IN = {"standard": standard_basis}
 
+_PARTS = (
+    *("Model", "Interest", "Grid", "BrownianMotion", "OrnsteinUhlenbeck", "SquaredBessel"),
+    *("Point", "Points", "Normal", "Exponential", "StepRate", "AffineRate"),
+    *("PowerLapse", "LinearLapse", "SaturatingLapse"),
+)
+_SELECTION = {"health_spread", "selectivity", "elasticity", "reversion"}
 
-def load_basis(source: str) -> AbstractBasis:
-    """A built-in basis. There is one, "standard", and it is illustrative."""
-    if source not in BUILT_IN:
-        raise InputError(f"there is no basis {source!r}; built in: {', '.join(BUILT_IN)}")
-    return BUILT_IN[source]()
+
+def load_basis(source: PathLike) -> AbstractBasis:
+    """A basis from a TOML file, or the built-in and illustrative "standard"."""
+    if isinstance(source, str) and source in BUILT_IN:
+        return BUILT_IN[source]()
+    path = Path(source)
+    if not path.exists():
+        raise InputError(
+            f"there is no basis {str(source)!r}: give a file, or one of {', '.join(BUILT_IN)}"
+        )
+    try:
+        return _basis_of(tomllib.loads(decode(read_bytes(path), path)))
+    except KeyError as error:
+        raise InputError(f"{path} is not a usable basis: it lacks {error}") from None
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(f"{path} is not a usable basis: {error}") from None
+
+
+def save_basis(basis: AbstractBasis | Model, path: PathLike) -> None:
+    """Write a basis whole, tables included, so that it prices identically when loaded."""
+    basis = as_basis(basis)
+    document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if isinstance(basis, TableBasis):
+        document |= {
+            "kind": "tables",
+            "interest": basis.interest,
+            "reference_rate": basis.reference_rate,
+        }
+        document["selection"] = {name: float(value) for name, value in basis.selection.items()}
+        document["mortality"], document["lapse"] = (
+            [*map(_table_entry, e)] for e in (basis.mortality, basis.lapse)
+        )
+    else:
+        assert isinstance(basis, ModelBasis)
+        document |= {"kind": "model", "ages": list(basis.ages), "notes": basis.notes}
+        document |= {
+            "model": _part_entry(basis.model, "model"),
+            "grid": _part_entry(basis.grid, "grid"),
+        }
+    with replacing(Path(path)) as temporary:
+        temporary.write_text(tomli_w.dumps(_without_none(document)), encoding="utf-8")
+
+
+def _without_none(entry: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in entry.items() if value is not None}
+
+
+def _basis_of(document: dict[str, Any]) -> AbstractBasis:
+    version, kind = document.pop("format_version"), document.pop("kind")
+    if version != FORMAT_VERSION:
+        raise InputError(f"its format_version is {version!r}, not {FORMAT_VERSION}; upgrade jaxins")
+    basis: AbstractBasis
+    if kind == "tables":
+        selection = document.pop("selection")
+        if selection.keys() != _SELECTION:
+            raise InputError(f"[selection] must hold just {', '.join(sorted(_SELECTION))}")
+        basis = TableBasis(
+            tuple(_table_of(entry, "mortality") for entry in document.pop("mortality")),
+            tuple(_table_of(entry, "lapse") for entry in document.pop("lapse")),
+            document.pop("interest"),
+            selection,
+            document.pop("reference_rate", None),
+        )
+    elif kind == "model":
+        (lowest, limit), model, grid = (
+            document.pop("ages"),
+            *(_part_of(document.pop(key)) for key in ("model", "grid")),
+        )
+        if not (isinstance(model, Model) and isinstance(grid, jaxins.Grid)):
+            raise InputError("[model] must have the type Model, and [grid] the type Grid")
+        notes = {topic: str(note) for topic, note in document.pop("notes", {}).items()}
+        basis = ModelBasis(model, (float(lowest), float(limit)), notes, grid)
+    else:
+        raise InputError(f'kind must be "tables" or "model", but is {kind!r}')
+    _refuse_leftovers(document)
+    return basis
+
+
+def _refuse_leftovers(entry: dict[str, Any]) -> None:
+    """A misspelt key must not be ignored."""
+    if entry:
+        raise InputError(f"unknown key {', '.join(entry)}")
+
+
+def _table_entry(entry: ClassTable) -> dict[str, Any]:
+    table = entry.table
+    return _without_none(
+        {
+            "name": table.name,
+            "classes": dict(entry.classes) or None,
+            "first_age": None if table.by_age is None else table.first_age,
+            "by_age": None if table.by_age is None else table.by_age.tolist(),
+            "first_issue_age": table.first_issue_age,
+            "by_year": None if table.by_year is None else table.by_year.tolist(),
+        }
+    )
+
+
+def _table_of(entry: dict[str, Any], decrement: Decrement) -> ClassTable:
+    by_age, by_year = (
+        np.array(entry.pop(key), float) if key in entry else None for key in ("by_age", "by_year")
+    )
+    first_age = 0 if by_age is None else entry.pop("first_age")
+    table = Table(
+        str(entry.pop("name")),
+        decrement,
+        first_age,
+        by_age,
+        entry.pop("first_issue_age", None),
+        by_year,
+    )
+    classes = {column: str(value) for column, value in entry.pop("classes", {}).items()}
+    _refuse_leftovers(entry)
+    return ClassTable(table, classes)
+
+
+def _part_entry(part: Any, path: str) -> Any:
+    name = type(part).__name__
+    if name in _PARTS and type(part) is getattr(jaxins, name):
+        fields = (field.name for field in dataclasses.fields(part))
+        return _without_none(
+            {"type": name} | {f: _part_entry(getattr(part, f), f"{path}.{f}") for f in fields}
+        )
+    if callable(part) or dataclasses.is_dataclass(part):
+        raise InputError(f"{path} is your own code, which a basis file cannot hold")
+    return None if part is None else np.asarray(part).tolist()
+
+
+def _part_of(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    if (name := entry.pop("type")) not in _PARTS:
+        raise InputError(f"there is no type {name!r}")
+    return getattr(jaxins, name)(**{field: _part_of(value) for field, value in entry.items()})

@@ -54,29 +54,37 @@ def _soa_file(identity: str) -> Path:
     return path
 
 
-def _is_header(cells: Sequence[str]) -> bool:
-    names = {name for cell in cells for name in recognise([cell], _COLUMNS)}
-    return "rate" in names and len(names) > 1
-
-
 def _read_plain(path: Path, decimal: str | None) -> Table:
-    sheet = read_sheet(path, _is_header)
-    headers = recognise(sheet.frame.columns, _COLUMNS)
+    axis, cells = read_keyed_rates(path, _COLUMNS, (_WHOLE, _RATE), decimal)
+    if axis == "age":
+        return table_of(str(path), None, cells, {})
+    return table_of(str(path), None, {}, {(None, year): rate for year, rate in cells.items()})
+
+
+def read_keyed_rates(
+    path: Path, columns: dict[str, tuple[str, ...]], rules: tuple[Rule, Rule], decimal: str | None
+) -> tuple[str, dict[int, float]]:
+    """A sheet with a column `rate` and one other of `columns`: that one's name, and the rates."""
+
+    def is_header(cells: Sequence[str]) -> bool:
+        names = {name for cell in cells for name in recognise([cell], columns)}
+        return "rate" in names and len(names) > 1
+
+    sheet = read_sheet(path, is_header)
+    headers = recognise(sheet.frame.columns, columns)
     if "rate" not in headers or len(headers) != 2:
+        keys_wanted = " or ".join(name for name in columns if name != "rate")
         raise InputError(
-            f"{path} needs a column rate, and either age or policy_year; "
+            f"{path} needs a column rate, and a column {keys_wanted}; "
             f"its columns are {', '.join(sheet.frame.columns)}"
         )
     frame = with_numbers(sheet, list(headers.values()), decimal)
     rows = Policies({name: frame[header] for name, header in headers.items()})
-    axis = "age" if "age" in headers else "policy_year"
-    keys, rates = rows.numbers(axis, _WHOLE), rows.numbers("rate", _RATE)
+    (axis,) = headers.keys() - {"rate"}
+    keys, rates = rows.numbers(axis, rules[0]), rows.numbers("rate", rules[1])
     repeated = ~frame[headers[axis]].is_first_distinct().to_numpy()
     rows.reject(repeated & rows.sound, lambda row: f"{axis} {keys[row]:g} comes twice")
     if rows.problems:
         problems = [f"row {sheet.rows[row]}: {text}" for row, text in sorted(rows.problems.items())]
         raise InputError(listing(f"{path} is not a usable table:", problems))
-    cells = {int(key): float(rate) for key, rate in zip(keys, rates, strict=True)}
-    if axis == "age":
-        return table_of(str(path), None, cells, {})
-    return table_of(str(path), None, {}, {(None, year): rate for year, rate in cells.items()})
+    return axis, {int(key): float(rate) for key, rate in zip(keys, rates, strict=True)}

@@ -15,6 +15,9 @@ from jaxtyping import Array, Bool, Float
 from jaxins.errors import InputError
 
 Scalar = Float[Array, ""]
+ByYear = Float[Array, "*years"]
+"""One number, or one for each policy year from the first, of which the last goes on for ever."""
+
 Tree = TypeVar("Tree")
 
 
@@ -62,6 +65,17 @@ class Checked(eqx.Module):
             )
         return Requirement(field, values, rule)
 
+    def _require_by_year(self, field: str, rule: Rule) -> Iterator[Requirement]:
+        if (values := getattr(self, field)) is not None:
+            yield self._require(field, rule, dimensions=(0, 1))
+            if values.size == 0:
+                raise InputError(f"{type(self).__name__}.{field} needs at least one policy year")
+
+
+def in_year(values: ByYear, year: Any) -> Float[Array, "..."]:
+    """The entry for a policy year, or for an array of them, counting from 0."""
+    return jnp.atleast_1d(values)[jnp.minimum(year, values.size - 1)]
+
 
 def as_floats(value: Any, field: str) -> Float[Array, "..."]:
     """Convert to the working precision, so that every number is a differentiable leaf."""
@@ -77,6 +91,10 @@ def as_floats(value: Any, field: str) -> Float[Array, "..."]:
             return jnp.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{field} must hold real numbers, but is {value!r}") from None
+
+
+def as_optional_floats(value: Any, field: str) -> Float[Array, "..."] | None:
+    return None if value is None else as_floats(value, field)
 
 
 def as_count(value: Any, field: str) -> int:

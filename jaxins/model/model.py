@@ -10,7 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxins.errors import InputError
-from jaxins.model.checks import NON_NEGATIVE, Checked, Requirement, Scalar, is_traced
+from jaxins.model.checks import (
+    NON_NEGATIVE,
+    ByYear,
+    Checked,
+    Requirement,
+    Scalar,
+    as_optional_floats,
+    in_year,
+    is_traced,
+)
 from jaxins.model.health import AbstractHealth, SquaredBessel
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
@@ -24,7 +33,8 @@ class Model(Checked):
     """A cohort whose hidden health drives both death and lapse.
 
     `lapse` is `None`, a rate such as `StepRate` that ignores the price, or any function or module
-    that maps the premium per unit of sum insured to a rate.
+    that maps the premium per unit of sum insured to a rate. `mortality_factors` and `lapse_factors`
+    multiply those rates, with an entry for each policy year, of which the last goes on for ever.
     """
 
     health: AbstractHealth
@@ -32,6 +42,8 @@ class Model(Checked):
     mortality: Rate
     lapse: Callable[[Any], Any] | None
     interest: Interest
+    mortality_factors: ByYear | None
+    lapse_factors: ByYear | None
 
     def __init__(
         self,
@@ -40,7 +52,12 @@ class Model(Checked):
         mortality: Rate,
         lapse: Callable[[Any], Any] | None = None,
         interest: Interest | None = None,
+        *,
+        mortality_factors: Any = None,
+        lapse_factors: Any = None,
     ):
+        self.mortality_factors = as_optional_floats(mortality_factors, "Model.mortality_factors")
+        self.lapse_factors = as_optional_floats(lapse_factors, "Model.lapse_factors")
         self.health = health
         self.population = population
         self.mortality = mortality
@@ -60,6 +77,8 @@ class Model(Checked):
                     f"Model.{field} must be a part such as {example}, "
                     f"but is {getattr(self, field)!r}"
                 )
+        yield from self._require_by_year("mortality_factors", NON_NEGATIVE)
+        yield from self._require_by_year("lapse_factors", NON_NEGATIVE)
         self.health.check_shape(state_shape(self.population))
         if isinstance(self.health, SquaredBessel):
             yield Requirement("population", self.population.lowest, _NOT_BELOW_ZERO)
@@ -83,6 +102,16 @@ def lapse_rate(model: Model, premium_rate: Scalar) -> Rate:
             f"but gave an array of shape {jnp.shape(rate)}"
         )
     return StepRate([], jnp.reshape(rate, 1))
+
+
+def has_duration_factors(model: Model) -> bool:
+    return model.mortality_factors is not None or model.lapse_factors is not None
+
+
+def factors_in(model: Model, year: Array) -> Float[Array, "2"]:
+    """The factors on mortality and on lapse in a policy year, counting from 0."""
+    factors = model.mortality_factors, model.lapse_factors
+    return jnp.array([1.0 if by_year is None else in_year(by_year, year) for by_year in factors])
 
 
 def with_mortality_times(model: Model, multiplier: Scalar) -> Model:

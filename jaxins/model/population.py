@@ -135,6 +135,14 @@ class Exponential(AbstractPopulation):
         return type(self)(self.rate, start=self.lowest + by)
 
 
+def listed_lives(
+    population: Point | Points,
+) -> tuple[Float[Array, " lives"], Float[Array, " lives"]]:
+    """In one dimension, the lives' states and their shares."""
+    weights = population.weights if isinstance(population, Points) else jnp.ones(1)
+    return jnp.atleast_1d(population.x), weights / weights.sum()
+
+
 def state_shape(population: AbstractPopulation) -> tuple[int, ...]:
     """The shape of one life's state: () in one dimension."""
     match population:

@@ -33,6 +33,24 @@ class Table:
     def __post_init__(self) -> None:
         if self.by_age is None and self.by_year is None:
             raise InputError(f"{self.name} holds no rates")
+        for rates, dimensions, first in (
+            (self.by_age, 1, self.first_age),
+            (self.by_year, 2, self.first_issue_age),
+        ):
+            if rates is not None and not (
+                rates.ndim == dimensions and np.isfinite(rates[-1:]).any()
+            ):
+                raise InputError(
+                    f"{self.name} needs a list of rates by age, or rows of rates by year"
+                )
+            if first is not None and not (isinstance(first, int) and 0 <= first <= 200):
+                raise InputError(
+                    f"{self.name}: its first age must be from 0 to 200, but is {first}"
+                )
+        if self.first_issue_age is None and self.by_year is not None and len(self.by_year) > 1:
+            raise InputError(
+                f"{self.name} has several rows of rates by year, but no first issue age"
+            )
         if self.by_age is not None:
             for (i,) in np.argwhere(~((self.by_age >= 0) & (self.by_age <= 1)))[:1]:
                 self._refuse(f"age {self.first_age + i}", self.by_age[i])

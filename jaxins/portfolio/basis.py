@@ -1,93 +1,66 @@
 """A basis: the assumptions that give every policy its model."""
 
 import abc
-import dataclasses
-import math
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxins.model.model import Model
-from jaxins.portfolio.careful import careful_rates, careful_returns
+from jaxins.portfolio.book import Book
+from jaxins.portfolio.careful import Priced
 from jaxins.portfolio.chunks import Advance
-from jaxins.portfolio.policies import Amounts, Policies
-from jaxins.portfolio.tuned import suits_tuned_path, tuned_rates, tuned_returns
-from jaxins.pricing.case import admit
+from jaxins.portfolio.policies import Policies
 from jaxins.pricing.contract import Contract
-from jaxins.status import Status
+from jaxins.solvers.base import AbstractSolver
 
 
-class Priced(NamedTuple):
-    """Per policy and unit of sum insured: the break-even premium, and VAR at its own premium."""
+class PolicyModel(NamedTuple):
+    """One policy's model, to be used with this solver wherever policy years must be told apart.
 
-    rates: np.ndarray
-    returns: np.ndarray
-    status: np.ndarray
+    `reference_premium` is the premium per year at which the model reproduces the basis' tables.
+    """
 
-    @classmethod
-    def blank(cls, count: int) -> "Priced":
-        """Results for policies that are invalid until priced."""
-        status = np.full(count, Status.INVALID_INPUT, np.int8)
-        return cls(np.full(count, np.nan), np.full(count, np.nan), status)
+    model: Model
+    solver: AbstractSolver
+    reference_premium: float | None
 
 
 class AbstractBasis(abc.ABC):
-    """What `price_portfolio` needs of a set of assumptions."""
+    """What pricing needs of a set of assumptions."""
 
     @abc.abstractmethod
     def describe(self) -> dict[str, str]:
         """The assumptions in words, by topic."""
 
+    @property
+    def class_columns(self) -> tuple[str, ...]:
+        """The policy columns, such as sex, that choose among the assumptions."""
+        return ()
+
+    @property
     @abc.abstractmethod
-    def _price(self, policies: Policies, amounts: Amounts, advance: Advance | None) -> Priced:
+    def oldest_age(self) -> float:
+        """The age up to which a projection is of interest."""
+
+    @abc.abstractmethod
+    def model_for(
+        self,
+        issue_age: float,
+        contract: Contract,
+        *,
+        classes: Mapping[str, str] | None = None,
+        mortality_multiplier: float = 1.0,
+        reference_premium: float | None = None,
+    ) -> PolicyModel:
+        """The model of one policy. `reference_premium` is the company's current premium for it."""
+
+    @abc.abstractmethod
+    def _price(self, policies: Policies, book: Book, advance: Advance | None) -> Priced:
         """Price the sound policies, first rejecting those that this basis does not cover."""
 
 
-@dataclasses.dataclass(frozen=True)
-class ModelBasis(AbstractBasis):
-    """One model for all policies, its population moved by each policy's issue age.
-
-    Issue ages must lie in [`ages[0]`, `ages[1]`).
-    """
-
-    model: Model
-    ages: tuple[float, float] = (0.0, math.inf)
-    notes: dict[str, str] = dataclasses.field(default_factory=dict)
-
-    def describe(self) -> dict[str, str]:
-        return dict(self.notes)
-
-    def _price(self, policies: Policies, amounts: Amounts, advance: Advance | None) -> Priced:
-        case = admit(self.model, Contract(), None)
-        ages, multipliers = amounts.ages, amounts.multipliers
-        reject_ages_outside(policies, ages, self.ages)
-        sound, priced = policies.sound, Priced.blank(len(policies))
-        tuned = sound & suits_tuned_path(case.model, multipliers)
-        if tuned.any():
-            priced.rates[tuned] = tuned_rates(case.model, ages[tuned], multipliers[tuned], advance)
-            priced.status[tuned] = Status.OK
-        if (rest := sound & np.isnan(priced.rates)).any():
-            priced.rates[rest], priced.status[rest] = careful_rates(
-                case, ages[rest], multipliers[rest], advance
-            )
-
-        paying = sound & ~np.isnan(amounts.premiums)
-        for rows, value in (
-            (paying & tuned, lambda *columns: tuned_returns(case.model, *columns)),
-            (paying & ~tuned, lambda *columns: careful_returns(case, *columns)),
-        ):
-            if rows.any():
-                rates = amounts.premiums[rows] / amounts.sums_insured[rows]
-                priced.returns[rows] = value(ages[rows], multipliers[rows], rates)
-        return priced
-
-
-def reject_ages_outside(policies: Policies, ages: np.ndarray, covered: tuple[float, float]) -> None:
-    lowest, limit = covered
-    policies.reject(
-        policies.sound & ((ages < lowest) | (ages >= limit)),
-        lambda row: (
-            f"issue_age {ages[row]:g} is outside the basis, "
-            f"which covers ages from {lowest:g} to below {limit:g}"
-        ),
-    )
+def by_frequency(book: Book, rows: np.ndarray) -> Iterator[tuple[int | None, np.ndarray]]:
+    """Split some policies by payment frequency, which a compiled program has built in."""
+    for frequency in np.flatnonzero(np.bincount(book.frequencies[rows])).tolist():
+        yield frequency or None, rows & (book.frequencies == frequency)

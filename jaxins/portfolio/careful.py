@@ -1,61 +1,97 @@
-"""The path for any model and contract: `break_even` itself, vectorised over policies."""
+"""The path for any model and contract: `break_even` itself, vectorised over distinct policies."""
 
+import abc
 import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
-from jaxins.model.checks import Scalar
-from jaxins.model.model import with_mortality_times
+from jaxins.portfolio.book import Rows, is_constant
 from jaxins.portfolio.chunks import Advance, map_chunks
 from jaxins.pricing.break_even import smallest_zero
-from jaxins.pricing.case import Case
+from jaxins.pricing.case import Case, Past
+from jaxins.pricing.contract import Contract
 from jaxins.pricing.value import return_at
-
-Column = Float[Array, " policies"]
-_NUMBERS_PER_CHUNK = 2**15
-_LARGEST_CHUNK = 128
+from jaxins.status import Status, StatusCode, first_failure, nan_on_failure
 
 
-def careful_rates(
-    case: Case, ages: np.ndarray, multipliers: np.ndarray, advance: Advance | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Break-even premiums per unit, and their status."""
-    solve = functools.partial(_rates, case)
-    return map_chunks(solve, (ages, multipliers), _chunk_size(case), advance)
+class Priced(NamedTuple):
+    """Per policy and unit of sum insured: the break-even premium, and VAR at its own premium."""
+
+    rates: Any
+    returns: Any
+    status: Any
+
+    @classmethod
+    def blank(cls, count: int) -> "Priced":
+        """Results for policies that are invalid until priced."""
+        status = np.full(count, Status.INVALID_INPUT, np.int8)
+        return cls(np.full(count, np.nan), np.full(count, np.nan), status)
+
+    def fill(self, rows: np.ndarray, results: "Priced") -> None:
+        for whole, part in zip(self, results, strict=True):
+            whole[rows] = part
 
 
-def careful_returns(
-    case: Case, ages: np.ndarray, multipliers: np.ndarray, rates: np.ndarray
-) -> np.ndarray:
-    """VAR per unit of sum insured at given premium rates."""
-    value = functools.partial(_returns, case)
-    return map_chunks(value, (ages, multipliers, rates), _chunk_size(case))
+class AbstractCases(eqx.Module):
+    """Builds each policy's case, inside compiled code."""
+
+    chunk: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]: ...
 
 
-def _chunk_size(case: Case) -> int:
-    """Every policy carries its own copy of the model, so large models get small chunks."""
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(case) if eqx.is_array(leaf))
-    return int(np.clip(_NUMBERS_PER_CHUNK // numbers, 1, _LARGEST_CHUNK))
+def select(columns: Any, rows: np.ndarray) -> Any:
+    """Some rows of a tree of columns, leaving the constant ones broadcast."""
+    count = np.count_nonzero(rows) if rows.dtype == bool else len(rows)
+
+    def cut(column: np.ndarray) -> np.ndarray:
+        return (
+            np.broadcast_to(column[0], (count, *column.shape[1:]))
+            if is_constant(column)
+            else column[rows]
+        )
+
+    return columns if rows.dtype == bool and count == len(rows) else jax.tree.map(cut, columns)
 
 
-def _for_policy(case: Case, age: Scalar, multiplier: Scalar) -> Case:
-    model = with_mortality_times(case.model, multiplier)
-    model = eqx.tree_at(lambda model: model.population, model, model.population.moved(age))
-    return eqx.tree_at(lambda case: case.model, case, model)
+def price_carefully(
+    cases: AbstractCases, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
+) -> Priced:
+    """Price policies of one frequency. Those that are alike per unit are solved once."""
+    count = len(rows.age)
+    # Sorted by term first, since a chunk runs until its longest policy ends.
+    keys = [
+        rows.terms.get("term", rows.age),
+        *(c for c in jax.tree.leaves((rows, extra)) if not is_constant(c)),
+    ]
+    table = np.nan_to_num(np.column_stack(keys), nan=-1.0)
+    _, distinct, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    solve = functools.partial(_price, cases, frequency, not np.isnan(rows.premium_rate).all())
+    share = None if advance is None else lambda done: advance(done * count // len(distinct))
+    results = map_chunks(solve, select((rows, extra), distinct), cases.chunk, share)
+    return Priced(*(column[which.ravel()] for column in results))
 
 
 @eqx.filter_jit
-def _rates(case: Case, ages: Column, multipliers: Column) -> tuple[Column, Int[Array, " policies"]]:
-    result = jax.vmap(lambda *policy: smallest_zero(_for_policy(case, *policy)))(ages, multipliers)
-    return result.premium, result.status
+def _price(
+    cases: AbstractCases, frequency: int | None, values: bool, rows: Rows, extra: Any
+) -> Priced:
+    def one(row: Rows, extra: Any) -> Priced:
+        case, status = cases.case_for(row, extra, Contract(1.0, frequency, **row.terms))
+        zero, value = smallest_zero(case), jnp.array(jnp.nan)
+        found = first_failure(status, zero.status)
+        if values:
+            has_premium = ~jnp.isnan(row.premium_rate)
+            rate = jnp.where(has_premium, row.premium_rate, 0.01)
+            past = Past(row.duration, rate) if case.by_year else None
+            value, valued = return_at(Case(case.model, case.contract, case.solver, past), rate)
+            value = jnp.where(has_premium, nan_on_failure(value, status), jnp.nan)
+            found = first_failure(status, valued * has_premium, zero.status)
+        return Priced(nan_on_failure(zero.premium, found), value, found)
 
-
-@eqx.filter_jit
-def _returns(case: Case, ages: Column, multipliers: Column, rates: Column) -> Column:
-    def value(age: Scalar, multiplier: Scalar, rate: Scalar) -> Scalar:
-        return return_at(_for_policy(case, age, multiplier), rate)[0]
-
-    return jax.vmap(value)(ages, multipliers, rates)
+    return jax.vmap(one)(rows, extra)

@@ -9,7 +9,8 @@ from jaxins.model.model import Model
 from jaxins.model.population import Point
 from jaxins.model.rates import StepRate
 from jaxins.model.table import Decrement, Table, hazards
-from jaxins.portfolio.basis import ModelBasis
+from jaxins.portfolio.model_basis import ModelBasis
+from jaxins.solvers.grid import Grid
 
 
 def attained_age_basis(
@@ -33,11 +34,15 @@ def attained_age_basis(
         "Health": "attained age, with no volatility; lapse does not respond to price",
         "Rates": "single-decrement; the hazard is -log(1 - rate) throughout each year of age",
     }
-    return ModelBasis(model, (lowest, limit), notes)
+    return ModelBasis(
+        model, (lowest, limit), notes, Grid(cells=8, steps_per_year=24)
+    )  # One path needs no cells.
 
 
 def _steps(table: Table, decrement: Decrement) -> tuple[StepRate, tuple[int, int], str]:
     """The table's steps, the issue ages that they cover, and how they were read."""
+    if not isinstance(table, Table):
+        raise InputError(f"{decrement} needs a table from read_table, not {table!r}")
     table.require(decrement)
     if table.by_age is None:
         raise InputError(f"{table.name} has rates by policy year, but none by attained age")

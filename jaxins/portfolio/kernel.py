@@ -37,6 +37,7 @@ def kernel_applies(model: Model) -> bool:
     """Whether a model has the structure that the kernel needs."""
     return (
         step_model_objection(model) is None
+        and model.interest.force.ndim == 0
         and isinstance(model.population, Point | Normal | Exponential)
         and (model.lapse is None or type(model.lapse) in _RESPONSES or _is_fixed(model.lapse))
     )
@@ -58,17 +59,30 @@ class _Step(NamedTuple):
     elasticity: Float[Array, "*steps"] | None  # Only if it differs by step.
 
 
-def unit_return(model: Model, age: Scalar, multiplier: Scalar, premium_rate: Scalar) -> Scalar:
+class Loads(NamedTuple):
+    """Level expenses per unit of sum insured."""
+
+    share: Scalar  # Of the premium.
+    initial: Scalar
+    yearly: Scalar
+    claim: Scalar
+
+
+def unit_return(
+    model: Model, age: Scalar, multiplier: Scalar, premium_rate: Scalar, loads: Loads | None
+) -> Scalar:
     """VAR per unit of sum insured, for the population moved by `age` and mortality multiplied."""
     assert isinstance(model.health, BrownianMotion)
     motion, steps = motion_of(model.health), _shared_steps(model)
+    share, initial, yearly, claim = loads or (0, 0, 0, 0)
+    income, benefit = premium_rate * (1 - share) - yearly, 1 + claim
     lapse_factor = _lapse_factor(model, premium_rate)
 
     def rates_on(step: _Step) -> tuple[Scalar, Exponents]:
         mortality = multiplier * step.mortality
         killing = model.interest.force + mortality + step.base_lapse * lapse_factor(step)
         root = jnp.sqrt(discriminant(motion, killing))
-        return (premium_rate - mortality) / killing, exponents(motion, killing, root)
+        return (income - benefit * mortality) / killing, exponents(motion, killing, root)
 
     averages_on = _population_averages(model, age, motion, steps, lambda step: rates_on(step)[1])
 
@@ -96,7 +110,7 @@ def unit_return(model: Model, age: Scalar, multiplier: Scalar, premium_rate: Sca
         ), None
 
     start: tuple[Scalar, ...] = (jnp.zeros_like(premium_rate),) * 4
-    return jax.lax.scan(cross, start, jax.tree.map(motion.along, steps))[0][-1]
+    return jax.lax.scan(cross, start, jax.tree.map(motion.along, steps))[0][-1] - initial
 
 
 def _shared_steps(model: Model) -> _Step:

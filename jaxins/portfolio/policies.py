@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from jaxins.errors import InputError
-from jaxins.model.checks import FINITE, NON_NEGATIVE, POSITIVE, Rule
-from jaxins.portfolio.columns import recognise, require
+from jaxins.model.checks import FINITE, Rule
+from jaxins.portfolio.columns import ALIASES, CLASS_ALIASES, recognise, require
 
 
 @dataclasses.dataclass
@@ -27,7 +27,7 @@ class Policies:
     ) -> np.ndarray:
         """A column as floats. `absent` stands in for the column, and `blank` for an empty cell."""
         if name not in self.columns:
-            return np.full(len(self), absent)
+            return np.broadcast_to(absent, len(self))
         given = self.columns[name]
         if given.dtype.is_numeric() or given.dtype == pl.Null:
             parsed = given = given.cast(pl.Float64)
@@ -64,26 +64,6 @@ class Policies:
         return mask
 
 
-@dataclasses.dataclass
-class Amounts:
-    """The numbers that describe policies on any basis."""
-
-    ages: np.ndarray
-    sums_insured: np.ndarray
-    multipliers: np.ndarray
-    premiums: np.ndarray  # NaN where there is none.
-
-    @classmethod
-    def of(cls, policies: Policies) -> "Amounts":
-        policies.numbers("policy_count", NON_NEGATIVE)
-        return cls(
-            ages=policies.numbers("issue_age", NON_NEGATIVE),
-            sums_insured=policies.numbers("sum_insured", POSITIVE),
-            multipliers=policies.numbers("mortality_multiplier", POSITIVE, absent=1.0),
-            premiums=policies.numbers("premium", NON_NEGATIVE, blank=np.nan),
-        )
-
-
 def is_pandas(frame: Any) -> bool:
     """Tell a pandas frame without importing pandas."""
     return any(
@@ -110,10 +90,17 @@ def as_frame(policies: Any) -> Any:
     return pl.DataFrame(columns)
 
 
-def policies_of(frame: Any) -> Policies:
+def known_columns(headers: list[str], class_columns: tuple[str, ...]) -> dict[str, str]:
+    """The header of each column that pricing reads. Raises if a needed one is missing."""
+    classes = {column: CLASS_ALIASES.get(column, ()) for column in class_columns}
+    found = recognise(headers, classes | ALIASES)
+    require(found, headers, class_columns)
+    return found
+
+
+def policies_of(frame: Any, class_columns: tuple[str, ...]) -> Policies:
     headers = {str(header): header for header in frame.columns}
-    found = recognise(str(header) for header in frame.columns)
-    require(found, headers)
+    found = known_columns([str(header) for header in frame.columns], class_columns)
     return Policies({name: _series(name, frame[headers[header]]) for name, header in found.items()})
 
 

@@ -7,9 +7,13 @@ import numpy as np
 import polars as pl
 
 from jaxins.errors import InputError
+from jaxins.model.checks import checked_copy
 from jaxins.model.model import Model
-from jaxins.portfolio.basis import AbstractBasis, ModelBasis
-from jaxins.portfolio.policies import Amounts, as_frame, is_pandas, policies_of
+from jaxins.portfolio.basis import AbstractBasis
+from jaxins.portfolio.book import Book
+from jaxins.portfolio.model_basis import ModelBasis
+from jaxins.portfolio.policies import as_frame, is_pandas, policies_of
+from jaxins.pricing.contract import Contract
 from jaxins.status import Status
 
 _STATUS_NAMES = pl.Series([status.name.lower() for status in Status])
@@ -17,16 +21,22 @@ _STATUS_MESSAGES = pl.Series([None if status == Status.OK else status.message fo
 
 
 def price_portfolio(
-    basis: AbstractBasis | Model, policies: Any, *, progress: Callable[[int], None] | None = None
+    basis: AbstractBasis | Model,
+    policies: Any,
+    *,
+    contract: Contract | None = None,
+    progress: Callable[[int], None] | None = None,
 ) -> Any:
-    """Each policy's break-even premium per year, in input order.
+    """Each policy's break-even premium per year at issue, in input order.
 
-    `policies` is a polars or pandas frame or a dict of columns, with `issue_age`, `sum_insured`
-    and, optionally, `mortality_multiplier` and `premium`. A pandas frame gives a pandas frame, and
-    the others a polars frame. It has all the input's columns, and:
+    `policies` is a polars or pandas frame or a dict of columns, with `issue_age`, `sum_insured`,
+    the basis' classes and, optionally, `mortality_multiplier`, `premium`, `reference_premium`,
+    `duration`, `product` and any argument of `Contract`. Where a row gives no such term,
+    `contract` does. A pandas frame gives a pandas frame, and the others a polars frame. It has all
+    the input's columns, and:
 
     - `break_even_premium`, which is NaN unless `status` is "ok";
-    - `expected_return` at the policy's own `premium`, if there is that column;
+    - `expected_return`, if there is a `premium`: the value at that premium, after `duration` years;
     - `status`, a `Status` name in lower case, and `problem`, the same in words.
 
     An input column with one of those names is kept as `input_<name>`. A bad policy fails alone.
@@ -37,18 +47,20 @@ def price_portfolio(
     >>> ji.price_portfolio(ji.load_basis("standard"), policies)["status"].to_list()
     ['ok', 'invalid_input']
     """
-    frame = as_frame(policies)
-    checked = policies_of(frame)
-    amounts = Amounts.of(checked)
-    priced = as_basis(basis)._price(checked, amounts, progress)
+    if not isinstance(contract, Contract | None):
+        raise InputError(f"contract must be a Contract, but is {contract!r}")
+    basis, frame = as_basis(basis), as_frame(policies)
+    checked = policies_of(frame, basis.class_columns)
+    book = Book.of(checked, Contract() if contract is None else checked_copy(contract, "contract"))
+    priced = basis._price(checked, book, progress)
 
     codes = priced.status.astype(np.uint32)
     problems = _STATUS_MESSAGES.gather(codes)
     if checked.problems:
         problems.scatter(*map(list, zip(*sorted(checked.problems.items()), strict=True)))
-    results = {"break_even_premium": pl.Series(priced.rates * amounts.sums_insured)}
+    results = {"break_even_premium": pl.Series(priced.rates * book.sums_insured)}
     if "premium" in checked.columns:
-        results["expected_return"] = pl.Series(priced.returns * amounts.sums_insured)
+        results["expected_return"] = pl.Series(priced.returns * book.sums_insured)
     return _with_results(
         frame, results | {"status": _STATUS_NAMES.gather(codes), "problem": problems}
     )

@@ -8,7 +8,8 @@ from jaxins.model.lapse import PowerLapse
 from jaxins.model.model import Model
 from jaxins.model.population import Point
 from jaxins.model.rates import StepRate
-from jaxins.portfolio.basis import ModelBasis
+from jaxins.portfolio.model_basis import ModelBasis
+from jaxins.solvers.grid import Grid
 
 _MAKEHAM = (0.00022, 2.7e-6, 1.124)
 _OLDEST = 130
@@ -35,4 +36,4 @@ def standard_basis() -> ModelBasis:
         "times (premium per unit / 0.01) ** 0.5",
         "Interest": "5% a year, effective",
     }
-    return ModelBasis(model, (0.0, 120.0), notes)
+    return ModelBasis(model, (0.0, 120.0), notes, Grid(cells=96, steps_per_year=6))

@@ -1,7 +1,8 @@
 """The fast path for whole life on a step model: a good start, then one or two exact sweeps."""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +12,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxins.model.checks import Scalar
 from jaxins.model.health import BrownianMotion
-from jaxins.model.model import Model, with_mortality_times
-from jaxins.model.rates import StepRate
+from jaxins.model.model import Model
+from jaxins.portfolio.book import Rows
+from jaxins.portfolio.careful import Priced
 from jaxins.portfolio.chunks import Advance, map_chunks
-from jaxins.portfolio.kernel import kernel_applies, unit_return
-from jaxins.portfolio.lattice import Lattice
+from jaxins.portfolio.kernel import Loads, kernel_applies, unit_return
+from jaxins.portfolio.lattice import SHAPE, Lattice
 from jaxins.portfolio.uniqueness import rises_up_to
 from jaxins.pricing.search import HIGHEST_RATE
 from jaxins.solvers.steps import steps_of
+from jaxins.status import Status
 
 CHUNK = 4096
 _MOST_SWEEPS = 40
@@ -26,11 +29,17 @@ _MOST_SWEEPS = 40
 Column = Float[Array, " policies"]
 
 
-def suits_tuned_path(model: Model, multipliers: np.ndarray) -> Bool[np.ndarray, " policies"]:
-    """Which policies have killing rates, at any premium, that the kernel can divide by."""
+def suits_tuned_path(model: Model, rows: Rows) -> Bool[np.ndarray, " policies"]:
+    """Which level policies have killing rates, at any premium, that the kernel can divide by."""
     if not kernel_applies(model):
-        return np.zeros(len(multipliers), bool)
-    return multipliers >= np.asarray(_least_multiplier(model))
+        return np.zeros(len(rows.age), bool)
+    terms = rows.terms
+    plain = (
+        (terms["surrender_values"] == 0)
+        & (terms["premium_schedule"] == 1)
+        & (terms["profit_margin"] >= 0)
+    )
+    return plain & (rows.multiplier >= np.asarray(_least_multiplier(model)))
 
 
 @eqx.filter_jit
@@ -45,36 +54,58 @@ def _least_multiplier(model: Model) -> Scalar:
     )
 
 
-def tuned_rates(
-    model: Model, ages: np.ndarray, multipliers: np.ndarray, advance: Advance | None
+def price_tuned(model: Model, rows: Rows, advance: Advance | None) -> Priced:
+    """Price level whole-life policies. Any status but `OK` asks for the careful search."""
+    expenses = [rows.terms[f"{kind}_expense"] for kind in ("premium", "initial", "policy", "claim")]
+    margin = rows.terms["profit_margin"]
+    loads = Loads(*expenses) if any(column.any() for column in (*expenses, margin)) else None
+    rates = _rates(
+        model,
+        rows.age,
+        rows.multiplier,
+        loads and loads._replace(share=loads.share + margin),
+        advance,
+    )
+    returns = rows.premium_rate
+    if not np.isnan(returns).all():
+        returns = map_chunks(
+            functools.partial(_returns, model), (rows.age, rows.multiplier, returns, loads), CHUNK
+        )
+    return Priced(rates, returns, np.isnan(rates) * np.int8(Status.NOT_CONVERGED))
+
+
+def _rates(
+    model: Model,
+    ages: np.ndarray,
+    multipliers: np.ndarray,
+    loads: Loads | None,
+    advance: Advance | None,
 ) -> np.ndarray:
-    """Break-even premiums per unit. NaN marks a policy that needs the careful search."""
     lattice, informed = Lattice.covering(ages, multipliers), len(ages) > CHUNK
     leaves, structure = jax.tree.flatten(model)
 
-    def solve(lattice: Lattice, informed: bool, *columns: np.ndarray) -> tuple[Array, Array]:
+    def solve(lattice: Lattice, informed: bool, *columns: Any) -> tuple[Array, Array]:
         return _solve_chunk(structure, leaves, lattice, informed, *columns)
 
     if informed:
-        nodes = map_chunks(functools.partial(solve, lattice, False), lattice.policies(), CHUNK)
+        typical = jax.tree.map(lambda column: np.full(math.prod(SHAPE), column.mean()), loads)
+        nodes = map_chunks(
+            functools.partial(solve, lattice, False), (*lattice.policies(), typical), CHUNK
+        )
         lattice = lattice.solved(*nodes)
-    lattice = jax.tree.map(lambda array: np.asarray(array, float), lattice)
+    lattice = jax.tree.map(jnp.asarray, lattice)
     rates = map_chunks(
-        lambda *columns: solve(lattice, informed, *columns)[0], (ages, multipliers), CHUNK, advance
+        lambda *columns: solve(lattice, informed, *columns)[0],
+        (ages, multipliers, loads),
+        CHUNK,
+        advance,
     )
     highest = np.minimum(np.nanmax(rates, initial=1e-6), HIGHEST_RATE)
-    mildest = with_mortality_times(model, jnp.asarray(multipliers.min()))
-    return np.where(rates <= np.asarray(rises_up_to(mildest, jnp.asarray(highest))), rates, np.nan)
+    proven = rises_up_to(model, np.asarray(multipliers.min()), np.asarray(highest, float))
+    return np.where(rates <= np.asarray(proven), rates, np.nan)
 
 
-def tuned_returns(
-    model: Model, ages: np.ndarray, multipliers: np.ndarray, rates: np.ndarray
-) -> np.ndarray:
-    """VAR per unit of sum insured at given premium rates."""
-    return map_chunks(functools.partial(_returns, model), (ages, multipliers, rates), CHUNK)
-
-
-_returns = jax.jit(jax.vmap(unit_return, in_axes=(None, 0, 0, 0)))
+_returns = jax.jit(jax.vmap(unit_return, in_axes=(None, 0, 0, 0, 0)))
 
 
 class _Secant(NamedTuple):
@@ -96,15 +127,15 @@ def _solve_chunk(
     informed: Bool[Array, ""],
     ages: Column,
     multipliers: Column,
+    loads: Loads | None,
 ) -> tuple[Column, Column]:
     """The secant method within a bracket. Gives the zeros, and VAR's slope at them."""
     model = jax.tree.unflatten(structure, leaves)
-    assert isinstance(model.mortality, StepRate)
     tolerance = 2e-11 if ages.dtype == jnp.float64 else 2e-6
 
     def improve(state: _Secant) -> _Secant:
         rate, first = state.rate, state.sweeps == 0
-        value = _returns(model, ages, multipliers, rate)
+        value = _returns(model, ages, multipliers, rate, loads)
         spacing = jnp.abs(rate - state.last_rate) / rate
         # A secant through points that rounding can barely tell apart is worse than the last slope.
         usable = ~first & (spacing > 1e4 * jnp.finfo(rate.dtype).eps)
@@ -140,10 +171,10 @@ def _solve_chunk(
         return kept._replace(sweeps=state.sweeps + 1)
 
     rate, slope = jax.vmap(lattice.start)(ages, multipliers)
-    zero, upper = jnp.zeros_like(rate), 2 * multipliers * jnp.max(model.mortality.rates)
+    zero = jnp.zeros_like(rate)
     state = jax.lax.while_loop(
         lambda state: ~jnp.all(state.converged) & (state.sweeps < _MOST_SWEEPS),
         improve,
-        _Secant(rate, slope, rate, zero, zero, upper, zero > 0, jnp.zeros((), int)),
+        _Secant(rate, slope, rate, zero, zero, zero + HIGHEST_RATE, zero > 0, jnp.zeros((), int)),
     )
     return jnp.where(state.converged, state.rate, jnp.nan), state.slope

@@ -2,7 +2,7 @@
 
 The slope of VAR in p is itself a present value, of the flow 1 - z · ∂D/∂p. Mortality is not
 negative, so z ≤ p · z_1, where z_1 is the annuity. VAR therefore rises, for every population,
-wherever z_1 · ∂D/∂log p < 1 in every state. More mortality only lowers z_1.
+wherever z_1 · ∂D/∂log p < 1 in every state. More mortality only lowers z_1, and expenses only z.
 """
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.model.checks import Scalar
-from jaxins.model.model import Model
+from jaxins.model.model import Model, with_mortality_times
 from jaxins.model.population import Point
 from jaxins.solvers.relations import plain_relations
 from jaxins.solvers.steps import steps_of
@@ -24,11 +24,12 @@ _MARGIN = 0.97
 
 
 @eqx.filter_jit
-def rises_up_to(model: Model, highest_rate: Scalar) -> Scalar:
+def rises_up_to(model: Model, least_multiplier: Scalar, highest_rate: Scalar) -> Scalar:
     """A premium rate, at most `highest_rate`, below which VAR is shown to be increasing.
 
     Every killing rate must be positive.
     """
+    model = with_mortality_times(model, least_multiplier)
     model = eqx.tree_at(lambda model: model.population, model, Point(0.0))
     uppers = highest_rate * jnp.geomspace(1 / _SPAN, 1.0, _PREMIUMS)
     lowers = jnp.pad(uppers[:-1], (1, 0))

@@ -35,7 +35,7 @@ class BreakEven(Outcome):
 
 
 def break_even(model: Model, contract: Contract, solver: AbstractSolver | None = None) -> BreakEven:
-    """The smallest premium per year at which VAR(p) = 0.
+    """The smallest premium per year at which VAR(p) = 0, or the contract's profit margin.
 
     Its derivatives are implicit, dp = -dVAR / VAR'(p), so they cost no pass through the search.
     Bad input and a model of infinite value raise `InputError`, or under `jit` and `vmap` give a
@@ -60,7 +60,7 @@ REPORTED_BY_STATUS = tuple(set(Status) - {Status.INVALID_INPUT, Status.INFINITE_
 
 @eqx.filter_jit
 def smallest_zero(case: Case) -> BreakEven:
-    rate, status = next_zero(case.without_gradients().legs, jnp.asarray(LOWEST_RATE))
+    rate, status = next_zero(case.without_gradients().target_legs, jnp.asarray(LOWEST_RATE))
     share = share_with_negative_lapse(case.without_gradients().model, rate)
     return BreakEven(premium_at_zero(case, rate, status), status, nan_on_failure(share, status))
 
@@ -81,7 +81,7 @@ def all_break_evens(
 @eqx.filter_jit
 def _all_zeros(case: Case, size: int) -> tuple[Float[Array, " size"], StatusCode]:
     def onwards(above: Scalar, _: None) -> tuple[Scalar, tuple[Scalar, StatusCode]]:
-        rate, status = next_zero(case.without_gradients().legs, above)
+        rate, status = next_zero(case.without_gradients().target_legs, above)
         clearance = jnp.finfo(rate.dtype).eps ** 0.45
         return jnp.where(status == Status.OK, rate * (1 + clearance), jnp.nan), (rate, status)
 
@@ -100,7 +100,7 @@ def premium_at_zero(case: Case, rate: Scalar, status: StatusCode) -> Scalar:
     """Turn a zero that the search found into a premium with implicit derivatives."""
 
     def unit_return(rate: Scalar) -> Scalar:
-        legs = case.legs(rate)
+        legs = case.target_legs(rate)
         return rate * legs.annuity - legs.outgo
 
     rate = implicit_zero(unit_return, rate)

@@ -12,64 +12,135 @@ from jaxtyping import Array, Float
 from jaxins.errors import InputError
 from jaxins.model.checks import (
     NON_NEGATIVE,
+    ByYear,
     Requirement,
+    Rule,
     Scalar,
     as_floats,
     checked_copy,
     enforce,
+    in_year,
     is_valid,
 )
-from jaxins.model.model import Model, share_edges
-from jaxins.pricing.contract import Contract
+from jaxins.model.model import Model, has_duration_factors, share_edges
+from jaxins.pricing.contract import LONGEST_TERM, Contract
+from jaxins.pricing.payments import Legs, legs_by_duration, term_of, whole_life_legs, years_needed
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.choice import choose_solver
+from jaxins.solvers.life_table import Yearly
+from jaxins.solvers.marching import AbstractMarchingSolver, Span
 from jaxins.status import Status, StatusCode, first_failure, unless
 
+DURATION = Rule(
+    f"a whole number of years from 0 to {LONGEST_TERM}",
+    lambda x: (x >= 0) & (x <= LONGEST_TERM) & (x == x.round()),
+)
 
-class Legs(NamedTuple):
-    """Per unit of sum insured, VAR = premium rate · annuity - outgo."""
 
-    annuity: Scalar
-    outgo: Scalar
-    status: StatusCode
+class Past(NamedTuple):
+    """The whole years for which a policy has been in force, and its premium rate during them."""
+
+    duration: Scalar
+    rate: Scalar
 
 
 class Case(eqx.Module):
-    """A contract on a model, with the solver that values it."""
+    """A contract on a model, with the solver that values it: at issue, or after a `past`."""
 
     model: Model
     contract: Contract
     solver: AbstractSolver
+    past: Past | None = None
+
+    @property
+    def by_year(self) -> bool:
+        return self.past is not None or depends_on_duration(self.model, self.contract)
 
     def input_status(self) -> StatusCode:
         """The check of those inputs that a transformation hid from `admit`."""
         return unless(is_valid(self.model, self.contract), Status.INVALID_INPUT)
 
+    def price_levels(self, premium_rate: Scalar) -> ByYear:
+        """The premium rates that lapse responds to."""
+        schedule = self.contract.premium_schedule
+        # A power of exactly 0 has no derivative, and a year without premium must not spoil it.
+        schedule = jnp.maximum(schedule, jnp.finfo(schedule.dtype).tiny ** 0.5)
+        if self.past is None:
+            return premium_rate * schedule
+        years = jnp.arange(years_needed(self.contract, self.model.interest.force))
+        rates = jnp.where(years < self.past.duration, self.past.rate, premium_rate)
+        return rates * in_year(schedule, years)
+
+    def yearly(
+        self, premium_rate: Scalar, up_to: Scalar, forces: tuple[ByYear, ...]
+    ) -> tuple[tuple[Yearly, ...], StatusCode]:
+        """The cohort's years, sound at every duration up to `up_to`, at each force of interest."""
+        assert isinstance(self.solver, AbstractMarchingSolver)
+        span = Span(*jax.lax.stop_gradient((up_to, term_of(self.contract))))
+        years = years_needed(self.contract, self.model.interest.force)
+        tables, status = self.solver.life_tables(
+            self.model, self.price_levels(premium_rate), span, years
+        )
+        results, codes = zip(
+            *(
+                self.solver.yearly_of(tables, force, self.contract.frequency, status)
+                for force in forces
+            ),
+            strict=True,
+        )
+        return results, first_failure(self.input_status(), codes[0])
+
     def legs(self, premium_rate: Scalar) -> Legs:
-        totals = self.solver.totals(self.model, premium_rate, self.contract.frequency)
-        return Legs(
-            totals.in_force, totals.deaths, first_failure(self.input_status(), totals.status)
+        if self.by_year:
+            force = self.model.interest.force
+            duration = jnp.zeros(()) if self.past is None else self.past.duration
+            (yearly,), status = self.yearly(premium_rate, duration, (force,))
+            legs = legs_by_duration(self.contract, yearly, force)[duration.astype(int)]
+            status = first_failure(status, unless(jnp.isfinite(legs), Status.INFINITE_VALUE))
+        else:
+            totals = self.solver.totals(
+                self.model, self.price_levels(premium_rate), self.contract.frequency
+            )
+            legs = whole_life_legs(self.contract, *totals[:3])
+            status = first_failure(self.input_status(), totals.status)
+        return Legs(legs[0], legs[1], legs[2], status)
+
+    def target_legs(self, premium_rate: Scalar) -> Legs:
+        """The legs with the profit margin taken off the premiums, like an expense."""
+        legs = self.legs(premium_rate)
+        return legs._replace(
+            annuity=legs.annuity - self.contract.profit_margin * legs.gross_annuity
         )
 
     def without_gradients(self) -> "Case":
         return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, self)
 
 
-def admit(model: Model, contract: Contract, solver: AbstractSolver | None) -> Case:
-    """Check whatever can be seen of the inputs, and raise where it is wrong."""
+def depends_on_duration(model: Model, contract: Contract) -> bool:
+    curve = model.interest.force.ndim > 0
+    return curve or has_duration_factors(model) or contract.depends_on_duration
+
+
+def admit(
+    model: Model, contract: Contract, solver: AbstractSolver | None, *, by_year: bool | None = None
+) -> Case:
+    """Check whatever can be seen of the inputs, and raise where it is wrong.
+
+    `by_year` says whether the solver must tell policy years apart, if valuing is not the aim.
+    """
     for name, value, kind in (("model", model, Model), ("contract", contract, Contract)):
         if not isinstance(value, kind):
             raise InputError(f"{name} must be a {kind.__name__}, but is a {type(value).__name__}")
-    if jnp.result_type(float) != jnp.float64 or model_is_single_precision(model):
-        _warn_of_single_precision()
-    model = share_edges(checked_copy(model, "model"))
-    return Case(model, checked_copy(contract, "contract"), choose_solver(model, solver))
+    warn_of_single_precision(getattr(model.interest, "force", None))
+    model, contract = share_edges(checked_copy(model, "model")), checked_copy(contract, "contract")
+    by_year = depends_on_duration(model, contract) if by_year is None else by_year
+    return Case(model, contract, choose_solver(model, solver, by_year))
 
 
-def model_is_single_precision(model: Model) -> bool:
-    """Whether the model was built before float64 was turned on, and has lost digits for good."""
-    force = getattr(model.interest, "force", None)
-    return getattr(force, "dtype", None) == jnp.float32
+def warn_of_single_precision(number: Any = None) -> None:
+    """Warn once if float64 is off, or was off when `number` was made."""
+    if jnp.result_type(float) != jnp.float64 or getattr(number, "dtype", None) == jnp.float32:
+        _warn_once()
 
 
 def admit_amounts(values: Any, field: str) -> Float[Array, "..."]:
@@ -87,9 +158,9 @@ def admit_amount(value: Any, field: str) -> Scalar:
 
 
 @functools.cache
-def _warn_of_single_precision() -> None:
+def _warn_once() -> None:
     warnings.warn(
         "jaxins is working from float32 numbers, so results are good to about 1e-4. For full "
         'accuracy call jax.config.update("jax_enable_x64", True) before building a model.',
-        stacklevel=4,
+        stacklevel=5,
     )

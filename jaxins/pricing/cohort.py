@@ -9,14 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxins.errors import InputError
-from jaxins.model.checks import NON_NEGATIVE, Scalar, as_count
+from jaxins.model.checks import NON_NEGATIVE, Scalar, as_count, in_year
 from jaxins.model.model import Model
 from jaxins.model.population import AbstractPopulation, Points, state_shape
 from jaxins.pricing.case import Case, admit, admit_amount
 from jaxins.pricing.contract import Contract
+from jaxins.pricing.payments import Payments, term_of
 from jaxins.pricing.value import expected_return
 from jaxins.solvers.base import AbstractSolver
+from jaxins.solvers.life_table import hazard_before, lived
 from jaxins.solvers.lives import Exits, simulate_exits
+from jaxins.solvers.marching import LONGEST_HORIZON
 from jaxins.solvers.monte_carlo import MonteCarlo
 from jaxins.solvers.paths import PerLife, States, starting_states, uniforms
 from jaxins.solvers.special import exprel
@@ -34,7 +37,7 @@ _BATCH = 8192
 
 
 class Cohorts(Result):
-    """The present value of premiums less claims, for each simulated cohort as a whole."""
+    """The present value of premiums less outgo, for each simulated cohort as a whole."""
 
     results: Float[Array, " cohorts"]
     lives: int = eqx.field(static=True)
@@ -110,13 +113,13 @@ def _simulate(
 ) -> tuple[Float[Array, " cohorts"], StatusCode]:
     solver, size = case.solver, min(_BATCH, lives * cohorts)
     assert isinstance(solver, MonteCarlo)
-    rate = premium / case.contract.sum_insured
+    rates, term = case.price_levels(premium / case.contract.sum_insured), term_of(case.contract)
 
     def add_batch(batch: Array, state: tuple[Array, StatusCode]) -> tuple[Array, StatusCode]:
         cohort, life = jnp.divmod(batch * size + jnp.arange(size), lives)
         start_key, exit_key = jax.random.split(jax.random.fold_in(solver.key, batch))
         starts, sizes = _lives(case.model.population, life if as_listed else None, start_key, size)
-        exits = simulate_exits(case.model, rate, starts, exit_key, solver.steps_per_year)
+        exits = simulate_exits(case.model, rates, starts, exit_key, solver.steps_per_year, term)
         results = (
             state[0].at[cohort].add(sizes * _present_values(case, premium, exits), mode="drop")
         )
@@ -145,11 +148,29 @@ def _lives(
 
 
 def _present_values(case: Case, premium: Scalar, exits: Exits) -> PerLife:
-    force, frequency = case.model.interest.force, case.contract.frequency
-    # A life that never left was followed until interest made the rest negligible.
-    time = jnp.where(jnp.isinf(exits.time), 40 / force, exits.time)
-    in_advance = 1.0
-    if frequency is not None:
-        time, in_advance = jnp.ceil(time * frequency) / frequency, 1 / exprel(-force / frequency)
-    annuity = time * exprel(-force * time) * in_advance
-    return premium * annuity - exits.died * case.contract.sum_insured * jnp.exp(-force * time)
+    """The years that each life completed, and then the one in which it left."""
+    contract, years = case.contract, jnp.arange(LONGEST_HORIZON + 1)
+    forces = in_year(case.model.interest.force, years)
+    discounts = jnp.exp(-hazard_before(forces, jnp.ones(())))
+
+    def value(year: Array, part: Array, died: Array, lapsed: Array) -> Array:
+        force, in_advance = forces[year], 1.0
+        if (frequency := contract.frequency) is not None:
+            part, in_advance = (
+                jnp.ceil(part * frequency) / frequency,
+                1 / exprel(-force / frequency),
+            )
+        at_end = jnp.exp(-force * part)
+        weights = (
+            lived(force, part) * in_advance,
+            died * at_end,
+            lapsed * at_end,
+            ~(died | lapsed) * at_end,
+        )
+        legs = Payments.of(contract, year).weighted(*weights).legs()
+        return discounts[year] * (premium * legs[:, 0] - contract.sum_insured * legs[:, 2])
+
+    completed = hazard_before(value(years, jnp.ones(()), years < 0, years < 0), jnp.ones(()))
+    left, time = jnp.isfinite(exits.time), jnp.minimum(exits.time, LONGEST_HORIZON)
+    year = time.astype(int)
+    return completed[year] + left * value(year, time - year, exits.died, ~exits.died)

@@ -8,9 +8,13 @@ from jaxtyping import ArrayLike
 
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, Scalar
-from jaxins.model.model import Model
+from jaxins.model.model import Model, lapse_rate
+from jaxins.model.rates import StepRate
 from jaxins.pricing.case import Case, admit, admit_amount
 from jaxins.pricing.contract import Contract
+from jaxins.pricing.payments import Payments, term_of, whole_life_legs, years_needed
+from jaxins.pricing.value import return_at
+from jaxins.solvers.marching import Span
 from jaxins.solvers.monte_carlo import MonteCarlo
 from jaxins.status import (
     Result,
@@ -44,16 +48,46 @@ def estimate_return(
 
 @eqx.filter_jit
 def _estimate(case: Case, premium: Scalar) -> tuple[Estimate, StatusCode]:
-    assert isinstance(case.solver, MonteCarlo)
-    amount = case.contract.sum_insured
-    sample = case.solver.sample(case.model, premium / amount, case.contract.frequency)
-    by_group = premium * sample.totals[0] - amount * sample.totals[1]
-    income_bound = jnp.where(premium > 0, premium * sample.cut_off[0], 0.0)
-    parts = (
-        by_group.mean(),
-        by_group.std(ddof=1) / math.sqrt(len(by_group)),
-        jnp.maximum(income_bound, amount * sample.cut_off[1]),
-    )
+    solver, contract, amount = case.solver, case.contract, case.contract.sum_insured
+    assert isinstance(solver, MonteCarlo)
+    levels = case.price_levels(premium / amount)
+    if case.by_year:
+        value, error = solver.replicate(
+            lambda part: return_at(Case(case.model, contract, part), premium)[0]
+        )
+        span = Span(jnp.zeros(()), term_of(contract))
+        sample, status = solver.sample(case.model, levels, None, span)
+        status = first_failure(status, unless(jnp.isfinite(value), Status.INFINITE_VALUE))
+        left = jnp.where(sample.followed.sum() + 0.5 > span.last, 0.0, sample.left)
+    else:
+        sample, status = solver.sample(case.model, levels, contract.frequency)
+        legs = whole_life_legs(contract, *sample.totals)
+        by_group, left = premium * legs[:, 0] - amount * legs[:, 2], sample.left
+        value, error = by_group.mean(), by_group.std(ddof=1) / math.sqrt(len(by_group))
+    bound = jnp.where(left > 0, left * _largest_value(case, premium), 0.0)
     sound = unless(NON_NEGATIVE.holds(premium), Status.INVALID_INPUT)
-    status = first_failure(case.input_status(), sound, sample.status)
-    return Estimate(*(nan_on_failure(part, status) for part in parts)), status
+    status = first_failure(case.input_status(), sound, status)
+    return Estimate(*(nan_on_failure(part, status) for part in (value, error, bound))), status
+
+
+def _largest_value(case: Case, premium: Scalar) -> Scalar:
+    """The most by which a policy in force can be worth more, or less, than was counted for it."""
+    model, contract, force = case.model, case.contract, case.model.interest.force.min()
+    killing = force
+    if not case.by_year:
+        rates = (
+            model.mortality,
+            lapse_rate(model, case.price_levels(premium / contract.sum_insured)),
+        )
+        killing += sum(rate.rates.min() for rate in rates if isinstance(rate, StepRate))
+    annuity = jnp.where(killing > 0, 1 / killing + 1 / (contract.frequency or math.inf), jnp.inf)
+    on_exit = jnp.where(force >= 0, 1.0, (1 - force * annuity) * jnp.exp(-force))
+    most = Payments(
+        *(x.max() for x in Payments.of(contract, jnp.arange(years_needed(contract, force))))
+    )
+    benefit = jnp.max(
+        jnp.array([1 + most.claim_expense, most.surrender_value, most.maturity_benefit])
+    )
+    expenses = premium * most.premium_expense + contract.sum_insured * most.policy_expense
+    flows = premium * most.premium + expenses
+    return jnp.where(flows > 0, flows * annuity, 0.0) + contract.sum_insured * benefit * on_exit

@@ -26,7 +26,7 @@ from jaxins.status import (
 _SPAN = 1e10
 _GRID = 200
 _PEAKS = 3
-_BISECTIONS = 40
+_MOST_TURNS = 60
 
 
 class BestPremium(Outcome):
@@ -52,7 +52,7 @@ def best_premium(
     limit = None if highest is None else admit_amount(highest, "highest")
     if limit is not None:
         enforce(Requirement("highest", limit, POSITIVE))
-    result = _maximise(admit(model, contract, solver), limit)
+    result = maximise(admit(model, contract, solver), limit)
     raise_on_failure(result.status, spare=REPORTED_BY_STATUS)
     return result
 
@@ -64,7 +64,7 @@ def _slope(case: Case, premium: Scalar) -> tuple[Scalar, Scalar, StatusCode]:
 
 
 @eqx.filter_jit
-def _maximise(case: Case, highest: Scalar | None) -> BestPremium:
+def maximise(case: Case, highest: Scalar | None) -> BestPremium:
     top = HIGHEST_RATE * case.contract.sum_insured if highest is None else highest
     premium, at_top, status = _search(case.without_gradients(), jax.lax.stop_gradient(top))
     peak = implicit_zero(lambda p: jnp.where(at_top, p - top, _slope(case, p)[1]), premium)
@@ -81,19 +81,25 @@ def _search(case: Case, top: Scalar) -> tuple[Scalar, Array, StatusCode]:
     holds_peak = (slopes[:-1] > 0) & (slopes[1:] <= 0)
     heights, cells = jax.lax.top_k(jnp.where(holds_peak, values[:-1], -jnp.inf), _PEAKS)
 
-    def climb(cell: Array) -> tuple[Scalar, Scalar]:
-        def halve(_: int, state: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
-            lower, upper, _ = state
-            middle = (lower + upper) / 2
-            value, slope, _ = _slope(case, middle)
-            return jnp.where(slope > 0, middle, lower), jnp.where(slope > 0, upper, middle), value
+    def climb(cell: Array, is_peak: Array) -> tuple[Scalar, Scalar]:
+        """The Illinois method on the slope. Each end is a premium, its value and its slope."""
 
-        lower, upper, value = jax.lax.fori_loop(
-            0, _BISECTIONS, halve, (grid[cell], grid[cell + 1], values[cell])
-        )
-        return (lower + upper) / 2, value
+        def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            old, new, turns = state
+            premium = new[0] - new[2] * (new[0] - old[0]) / (new[2] - old[2])
+            trial = jnp.stack([premium, *_slope(case, premium)[:2]])
+            return jnp.where(trial[2] * new[2] < 0, new, old.at[2].divide(2)), trial, turns + 1
 
-    premiums, peaks = jax.lax.map(climb, cells)
+        def is_wide(state: tuple[Array, Array, Array]) -> Array:
+            old, new, turns = state
+            apart = jnp.abs(new[0] - old[0]) > jnp.finfo(new.dtype).eps ** 0.7 * new[0]
+            return is_peak & apart & (new[2] != 0) & (turns < _MOST_TURNS)
+
+        ends = jnp.stack([grid, values, slopes], axis=1)
+        _, found, _ = jax.lax.while_loop(is_wide, narrow, (ends[cell], ends[cell + 1], 0 * cell))
+        return found[0], found[1]
+
+    premiums, peaks = jax.lax.map(lambda peak: climb(*peak), (cells, heights > -jnp.inf))
     peaks = jnp.where(heights > -jnp.inf, peaks, -jnp.inf)
     best, elsewhere = jnp.argmax(peaks), jnp.nanargmax(values)
     # A value above every peak lies at the end of the range in which there are values.

@@ -4,12 +4,14 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxins.model.checks import FINITE, NON_NEGATIVE, Requirement, Scalar, as_floats, enforce
 from jaxins.model.model import Model
 from jaxins.pricing.case import Case, admit, admit_amount, admit_amounts
 from jaxins.pricing.contract import Contract
+from jaxins.pricing.payments import term_of
 from jaxins.solvers.base import AbstractSolver
 from jaxins.status import (
     Outcome,
@@ -25,12 +27,16 @@ Times = Float[Array, "*times"]
 
 
 class Projection(Outcome):
-    """Per policy issued: the share in force at each time, and the deaths and lapses up to it."""
+    """Per policy issued: the share in force at each time, and the exits up to it.
+
+    A policy is still in force at its term, and has matured at any later time.
+    """
 
     times: Times
     in_force: Times
     deaths: Times
     lapses: Times
+    maturities: Times
     status: StatusCode
 
 
@@ -51,7 +57,7 @@ def project(
     >>> round(float(ji.project(model, ji.Contract(), 0.02, 10.0).in_force), 4)  # exp(-1)
     0.3679
     """
-    case = admit(model, contract, solver)
+    case = _admit(model, contract, solver)
     projection = _project(case, admit_amount(premium, "premium"), admit_amounts(times, "times"))
     raise_on_failure(projection.status)
     return projection
@@ -69,13 +75,20 @@ def health_density(
 
     It integrates to the share in force. Divide by that for the survivors' own distribution.
     """
-    case, states = admit(model, contract, solver), as_floats(states, "states")
+    case, states = _admit(model, contract, solver), as_floats(states, "states")
     enforce(Requirement("states", states, FINITE))
     density, status = _density(
         case, admit_amount(premium, "premium"), admit_amounts(times, "times"), states
     )
     raise_on_failure(status)
     return density
+
+
+def _admit(model: Model, contract: Contract, solver: AbstractSolver | None) -> Case:
+    """Of all a contract's terms, only a premium that changes can change who leaves."""
+    return admit(
+        model, contract, solver, by_year=np.ndim(getattr(contract, "premium_schedule", 1)) > 0
+    )
 
 
 def _input_status(case: Case, premium: Scalar, times: Times) -> StatusCode:
@@ -85,17 +98,21 @@ def _input_status(case: Case, premium: Scalar, times: Times) -> StatusCode:
 
 @eqx.filter_jit
 def _project(case: Case, premium: Scalar, times: Times) -> Projection:
-    flows = case.solver.flows(case.model, premium / case.contract.sum_insured, times.ravel())
+    levels, term = case.price_levels(premium / case.contract.sum_insured), term_of(case.contract)
+    matured = times.ravel() > term
+    flows = case.solver.flows(case.model, levels, jnp.where(matured, term, times.ravel()))
     status = first_failure(_input_status(case, premium, times), flows.status)
-    in_force, deaths, lapses = (
-        nan_on_failure(flow.reshape(times.shape), status) for flow in flows[:3]
+    curves = flows.in_force * ~matured, flows.deaths, flows.lapses, flows.in_force * matured
+    in_force, deaths, lapses, maturities = (
+        nan_on_failure(c.reshape(times.shape), status) for c in curves
     )
-    return Projection(times, in_force, deaths, lapses, status)
+    return Projection(times, in_force, deaths, lapses, maturities, status)
 
 
 @eqx.filter_jit
 def _density(case: Case, premium: Scalar, times: Times, states: Array) -> tuple[Array, StatusCode]:
-    rate = premium / case.contract.sum_insured
+    rate = case.price_levels(premium / case.contract.sum_insured)
     density, status = case.solver.density(case.model, rate, times.ravel(), states.ravel())
     status = first_failure(_input_status(case, premium, times), status)
+    density *= times.reshape(-1, 1) <= term_of(case.contract)
     return nan_on_failure(density.reshape(times.shape + states.shape), status), status

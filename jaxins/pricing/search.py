@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxins.model.checks import Scalar
-from jaxins.pricing.case import Legs
+from jaxins.pricing.payments import Legs
 from jaxins.status import Status, StatusCode, first_failure, unless
 
 LOWEST_RATE = 1e-30
@@ -57,7 +57,9 @@ class Probe(NamedTuple):
 
 def probe(legs_at: Callable[[Scalar], Legs], u: Scalar) -> Probe:
     def logarithms(u: Scalar) -> tuple[tuple[Scalar, Scalar], StatusCode]:
-        annuity, outgo, status = legs_at(jnp.exp(u))
+        annuity, _, outgo, status = legs_at(jnp.exp(u))
+        # Expenses can take more than the whole premium, which is as bad as taking all of it.
+        annuity = jnp.where(annuity <= 0, jnp.finfo(u.dtype).eps, annuity)
         # The least outgo puts the zero of a contract that costs nothing within the range.
         outgo = jnp.where(outgo > 0, outgo, 0.0) + 2 * LOWEST_RATE * annuity
         return (jnp.log(annuity), jnp.log(outgo)), status
@@ -154,7 +156,7 @@ def _advance(state: _State, new: Probe) -> _State:
 
 def _unproven_by(old: Probe, new: Probe) -> Scalar:
     """How far the bound on the gap between two probes reaches past zero. Below 0 it stays clear."""
-    change = jnp.abs(new.annuity - old.annuity)
+    change = jnp.abs(new.annuity - old.annuity) + jnp.maximum(new.outgo - old.outgo, 0.0)
     return change + jnp.where(old.gap < 0, new.gap, -jnp.minimum(old.gap, new.gap))
 
 

@@ -13,6 +13,8 @@ from jaxins.model.rates import StepRate
 from jaxins.pricing.break_even import REPORTED_BY_STATUS, smallest_zero
 from jaxins.pricing.case import Case, admit
 from jaxins.pricing.contract import Contract
+from jaxins.pricing.payments import legs_by_duration
+from jaxins.pricing.reprice import selection_effect
 from jaxins.solvers.base import AbstractSolver, Flows, Times
 from jaxins.solvers.sweep import Sweep
 from jaxins.status import Outcome, StatusCode, first_failure, nan_on_failure, raise_on_failure
@@ -52,7 +54,26 @@ def surrender_cost(
 def _surrender_cost(case: Case) -> SurrenderCost:
     loyal = eqx.tree_at(lambda case: case.model.lapse, case, None, is_leaf=lambda x: x is None)
     selective, no_lapse = smallest_zero(case), smallest_zero(loyal)
-    rate = selective.premium / case.contract.sum_insured
+    effect = _effect_by_year if case.by_year else _effect_in_continuous_time
+    loading, status = effect(case, loyal, selective.premium / case.contract.sum_insured)
+    status = first_failure(selective.status, no_lapse.status, status)
+    blind = nan_on_failure(selective.premium - loading, status)
+    return SurrenderCost(no_lapse.premium, blind, selective.premium, status)
+
+
+def _effect_by_year(case: Case, loyal: Case, rate: Scalar) -> tuple[Scalar, StatusCode]:
+    force = case.model.interest.force
+    ((lapsing,), status), ((staying,), other) = (
+        c.yearly(rate, jnp.zeros(()), (force,)) for c in (case, loyal)
+    )
+    legs = legs_by_duration(case.contract, lapsing, force)[0]
+    annuity, gross, outgo = legs + selection_effect(case, lapsing, staying.hazards[:, 0])[0]
+    blind = outgo / (annuity - case.contract.profit_margin * gross)
+    return (rate - blind) * case.contract.sum_insured, first_failure(status, other)
+
+
+def _effect_in_continuous_time(case: Case, loyal: Case, rate: Scalar) -> tuple[Scalar, StatusCode]:
+    rate = case.price_levels(rate)
     annuity = jax.lax.stop_gradient(case.solver.totals(case.model, rate).in_force)
     times = annuity * (jnp.geomspace(1.0, 1 + _REACH, _CELLS + 1) - 1).at[0].set(0.0)
     lapsing, staying = (c.solver.flows(c.model, rate, times) for c in (case, loyal))
@@ -74,11 +95,7 @@ def _surrender_cost(case: Case) -> SurrenderCost:
 
     premiums, codes = jax.lax.map(price, jnp.array(tables))
     fine, coarse = premiums[1::2] - premiums[::2]
-    blind = selective.premium - (4 * fine - coarse) / 3
-    status = first_failure(
-        selective.status, no_lapse.status, lapsing.status, staying.status, codes.max()
-    )
-    return SurrenderCost(no_lapse.premium, nan_on_failure(blind, status), selective.premium, status)
+    return (4 * fine - coarse) / 3, first_failure(lapsing.status, staying.status, codes.max())
 
 
 def _hazards(flows: Flows, times: Times, stride: int) -> Float[Array, "2 cells"]:

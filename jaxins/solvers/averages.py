@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxins.model.population import AbstractPopulation, Exponential, Normal, Point, Points
+from jaxins.model.population import (
+    AbstractPopulation,
+    Exponential,
+    Normal,
+    Point,
+    Points,
+    listed_lives,
+)
 from jaxins.solvers.special import erfcx, exprel
 from jaxins.solvers.steps import Exponents, Motion, PerStep, Windows
 
@@ -123,12 +130,9 @@ _EXPONENTIAL_RANGE = 50.0
 def nodes(population: AbstractPopulation, windows: Windows) -> Nodes:
     """The lives themselves or, for a density, nodes that average what varies slowly on a step."""
     if isinstance(population, Point | Points):
-        x = jnp.atleast_1d(population.x)
-        weights = population.weights if isinstance(population, Points) else jnp.ones(1)
+        x, shares = listed_lives(population)
         step = jnp.searchsorted(windows.upper[:-1], x, side="left", method=_search_method(x))
-        return Nodes(
-            step, x - windows.lower[step], windows.upper[step] - x, weights / weights.sum()
-        )
+        return Nodes(step, x - windows.lower[step], windows.upper[step] - x, shares)
 
     if isinstance(population, Normal):
         centre, unit = population.mean, population.std

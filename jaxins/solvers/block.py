@@ -79,6 +79,8 @@ class BlockMatrix(AbstractStepSolver):
         enforce(Requirement("premium_rate", rate, NON_NEGATIVE))
         if objection := self.objection(model):
             raise InputError(f"BlockMatrix {objection}")
+        if model.interest.force.ndim:
+            raise InputError("BlockMatrix needs a flat rate of interest")
         steps = steps_of(model, rate)
         modes = Modes.of(problem_of(model, steps, model.interest.force), steps.flows[:, :2])
         status = first_failure(unless(steps.valid, Status.INVALID_INPUT), modes.status)

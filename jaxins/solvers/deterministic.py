@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxins.model.checks import Scalar
-from jaxins.model.population import Point, Points
-from jaxins.solvers.special import exprel
+from jaxins.model.population import Point, Points, listed_lives
+from jaxins.solvers.life_table import hazard_before, lived, piecewise_flows
 from jaxins.solvers.steps import Motion, Steps
 
 PerStep = Float[Array, " steps"]
@@ -25,14 +25,6 @@ class _Timetable(NamedTuple):
     is_last: Bool[Array, " steps"]
     exit_rates: Float[Array, "steps 2"]
 
-    @property
-    def hazard(self) -> PerStep:
-        return self.exit_rates.sum(axis=1)
-
-    @property
-    def hazard_before(self) -> PerStep:
-        return jnp.pad(jnp.cumsum(self.hazard * (self.exit - self.entry))[:-1], (1, 0))
-
 
 def _timetable(motion: Motion, steps: Steps, x: Scalar) -> _Timetable:
     ahead = motion.along(jnp.where(motion.rising, steps.edges - x, x - steps.edges))
@@ -44,16 +36,6 @@ def _timetable(motion: Motion, steps: Steps, x: Scalar) -> _Timetable:
     )
 
 
-def _lives(population: Point | Points) -> tuple[Float[Array, " lives"], Float[Array, " lives"]]:
-    weights = population.weights if isinstance(population, Points) else jnp.ones(1)
-    return jnp.atleast_1d(population.x), weights / weights.sum()
-
-
-def _lived(hazard: Array, length: Array) -> Array:
-    """∫ exp(-hazard · t) dt from 0 to `length`."""
-    return length * exprel(-hazard * length)
-
-
 def deterministic_flows(
     motion: Motion, steps: Steps, population: Point | Points, times: Float[Array, " times"]
 ) -> Float[Array, "times 3"]:
@@ -61,16 +43,9 @@ def deterministic_flows(
 
     def of_life(x: Scalar) -> Float[Array, "times 3"]:
         table = _timetable(motion, steps, x)
-        hazard, survivors = table.hazard, jnp.exp(-table.hazard_before)
-        exits = (survivors * _lived(hazard, table.exit - table.entry))[:, None] * table.exit_rates
-        exits_before = jnp.pad(jnp.cumsum(exits, axis=0)[:-1], ((1, 0), (0, 0)))
-        step = jnp.searchsorted(table.entry, times, side="right") - 1
-        elapsed = times - table.entry[step]
-        exposure = survivors[step] * _lived(hazard[step], elapsed)
-        so_far = exits_before[step] + exposure[:, None] * table.exit_rates[step]
-        return jnp.column_stack([survivors[step] * jnp.exp(-hazard[step] * elapsed), so_far])
+        return piecewise_flows(table.entry, table.exit_rates, times)
 
-    states, weights = _lives(population)
+    states, weights = listed_lives(population)
     return jnp.tensordot(weights, jax.lax.map(of_life, states, batch_size=256), 1)
 
 
@@ -82,7 +57,8 @@ def deterministic_totals(
 
     def of_life(x: Scalar) -> Float[Array, "3"]:
         table = _timetable(motion, steps, x)
-        hazard, killing = table.hazard, force + table.hazard
+        hazard = table.exit_rates.sum(axis=1)
+        killing = force + hazard
         first_date = (jnp.floor(table.entry * frequency) + 1) / frequency
         last_date = jnp.floor(table.exit * frequency) / frequency
         has_dates = table.is_last | (last_date >= first_date)
@@ -90,18 +66,18 @@ def deterministic_totals(
         head = jnp.where(has_dates, first_date, table.exit) - table.entry
         tail = jnp.where(has_dates, table.exit - last_date, 0.0)
 
-        on_entry = jnp.exp(-table.hazard_before - force * first_date)
+        on_entry = jnp.exp(-hazard_before(hazard, table.exit - table.entry) - force * first_date)
         on_first_date = jnp.where(has_dates, on_entry * jnp.exp(-hazard * head), 0.0)
         on_last_date = jnp.where(table.is_last, 0.0, on_first_date * jnp.exp(-killing * whole))
         endless = 1 / jnp.where(table.is_last, killing, 1.0)
-        span = jnp.where(table.is_last, endless, _lived(killing, whole))
-        on_whole_periods = on_first_date * span / _lived(killing, jnp.asarray(period))
-        exposure = on_entry * _lived(hazard, head) + jnp.exp(-force * period) * (
-            on_whole_periods * _lived(hazard, jnp.asarray(period))
-            + on_last_date * _lived(hazard, tail)
+        span = jnp.where(table.is_last, endless, lived(killing, whole))
+        on_whole_periods = on_first_date * span / lived(killing, jnp.asarray(period))
+        exposure = on_entry * lived(hazard, head) + jnp.exp(-force * period) * (
+            on_whole_periods * lived(hazard, jnp.asarray(period))
+            + on_last_date * lived(hazard, tail)
         )
         annuity = period * (1 + jnp.sum(on_whole_periods + on_last_date))
         return jnp.concatenate([annuity[None], exposure @ table.exit_rates])
 
-    states, weights = _lives(population)
+    states, weights = listed_lives(population)
     return weights @ jax.lax.map(of_life, states, batch_size=256)

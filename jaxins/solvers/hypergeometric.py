@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxins.model.checks import Scalar, is_valid
 from jaxins.model.health import SquaredBessel
-from jaxins.model.model import Model, lapse_form, lapse_rate
+from jaxins.model.model import Model, has_duration_factors, lapse_form, lapse_rate
 from jaxins.model.population import Exponential
 from jaxins.model.rates import AffineRate, StepRate
 from jaxins.solvers.base import AbstractSolver, Flows, Times, Totals
@@ -100,6 +100,8 @@ class Hypergeometric(AbstractSolver):
     def objection(self, model: Model) -> str | None:
         if not isinstance(model.health, SquaredBessel):
             return "needs health to be SquaredBessel"
+        if has_duration_factors(model):
+            return "takes no duration factors; use Grid"
         if not isinstance(model.population, Exponential) or model.population.start is not None:
             return "needs an Exponential population that starts at 0"
         if not isinstance(model.mortality, AffineRate):

@@ -6,54 +6,21 @@ movement. That leaves values alone, and gives derivatives a bias of the order of
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxins.model.rates import Rate, StepRate
+from jaxins.solvers.finder import Finder, read_entries
 from jaxins.solvers.paths import PerLife, States
 
 _JUMPING = set("lt le gt ge lt_to le_to sign floor ceil round rem argmax argmin".split())  # noqa: SIM905
 _SHARE_OF_MOVEMENT = 0.1
-_BUCKETS_PER_EDGE = 8
 
 Reader = Callable[[States, States], tuple[PerLife, ...]]
 """From the states now, and those a time step ago, to some values for each life."""
-
-
-class _Finder(NamedTuple):
-    """Finds a state's step from an even grid of buckets: far fewer reads than a binary search."""
-
-    edges: Float[Array, " steps"]  # The last is infinite.
-    scale: Float[Array, ""]
-    edges_before: Int[Array, " buckets"]
-    most_in_a_bucket: Int[Array, ""]
-
-    @classmethod
-    def of(cls, edges: Float[Array, " steps-1"]) -> Self:
-        buckets, span = _BUCKETS_PER_EDGE * len(edges), edges[-1] - edges[0]
-        scale = buckets / jnp.where(span > 0, span, 1.0)
-        finder = cls(jnp.append(edges, jnp.inf), scale, jnp.zeros(buckets, jnp.int32), jnp.int32(0))
-        counts = finder.edges_before.at[finder._bucket(edges)].add(1)
-        before = jnp.cumsum(counts, dtype=jnp.int32) - counts
-        return finder._replace(edges_before=before, most_in_a_bucket=counts.max())
-
-    def _bucket(self, x: Array) -> Int[Array, "..."]:
-        position = (x - self.edges[0]) * self.scale
-        return jnp.clip(position, 0, len(self.edges_before) - 1).astype(jnp.int32)
-
-    def __call__(self, x: States) -> Int[Array, " lives"]:
-        def past_next_edge(_: Any, step: Array) -> Array:
-            return step + (_read(self.edges, step) < x)
-
-        step = past_next_edge(0, _read(self.edges_before, self._bucket(x)))
-        return jax.lax.fori_loop(1, self.most_in_a_bucket, past_next_edge, step)
-
-
-def _read(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def step_reader(edges: Float[Array, " steps-1"], columns: tuple[Array, ...]) -> Reader:
@@ -61,7 +28,7 @@ def step_reader(edges: Float[Array, " steps-1"], columns: tuple[Array, ...]) -> 
     if len(edges) == 0:
         return lambda states, _: tuple(jnp.broadcast_to(c, states.shape[:1]) for c in columns)
     fixed_edges = jax.lax.stop_gradient(edges)
-    find = _Finder.of(fixed_edges)
+    find = Finder.of(fixed_edges)
 
     def read(states: States, earlier: States) -> tuple[PerLife, ...]:
         fixed, width = _fixed_with_width(states, earlier)
@@ -71,11 +38,13 @@ def step_reader(edges: Float[Array, " steps-1"], columns: tuple[Array, ...]) -> 
 
         def with_slopes(column: Array) -> PerLife:
             def slope(column: Array) -> PerLife:
-                return (_read(column, above) - _read(column, below)) / (2 * width)
+                return (read_entries(column, above) - read_entries(column, below)) / (2 * width)
 
             lost = jnp.pad(jnp.cumsum(jnp.diff(column) * (edges - fixed_edges)), (1, 0))
             by_edges = _slope_only(slope(lost), jnp.ones_like(fixed))
-            return _read(column, here) + _slope_only(states - fixed, slope(column)) - by_edges
+            return (
+                read_entries(column, here) + _slope_only(states - fixed, slope(column)) - by_edges
+            )
 
         return tuple(map(with_slopes, columns))
 

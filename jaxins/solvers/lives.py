@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxins.model.checks import Scalar
-from jaxins.model.model import Model, lapse_rate
+from jaxins.model.checks import ByYear, Scalar, in_year
+from jaxins.model.model import Model, factors_in, lapse_rate
 from jaxins.solvers.jumps import rate_reader
-from jaxins.solvers.monte_carlo import LONGEST_HORIZON
+from jaxins.solvers.marching import LONGEST_HORIZON
 from jaxins.solvers.paths import PerLife, States, move, noise_shape, normals, uniforms
 from jaxins.status import Status, StatusCode, first_failure, unless
 
 
 class Exits(NamedTuple):
-    """When each life left, and whether by death. The time is infinite if it never mattered."""
+    """When each life left, and whether by death. The time is infinite if it outlasted the run."""
 
     time: PerLife
     died: Bool[Array, " lives"]
@@ -23,18 +23,23 @@ class Exits(NamedTuple):
 
 
 def simulate_exits(
-    model: Model, premium_rate: Scalar, starts: States, key: PRNGKeyArray, steps_per_year: int
+    model: Model,
+    premium_rates: ByYear,
+    starts: States,
+    key: PRNGKeyArray,
+    steps_per_year: int,
+    until: Scalar,
 ) -> Exits:
     """Follow lives from these states, on the time steps that `MonteCarlo` uses."""
-    lives, state, width = len(starts), starts.shape[1:], jnp.asarray(1 / steps_per_year)
-    noise = (lives, *noise_shape(model.health, state))
-    readers = [rate_reader(r, state) for r in (model.mortality, lapse_rate(model, premium_rate))]
+    lives, shape, width = len(starts), starts.shape[1:], jnp.asarray(1 / steps_per_year)
+    noise = (lives, *noise_shape(model.health, shape))
     luck_key, path_key = jax.random.split(key)
     threshold, cause, moment = uniforms(luck_key, (3, lives))
 
     def matters(step: Array, exits: Exits) -> Array:
-        discount = jnp.exp(-model.interest.force * step * width)
-        return jnp.isinf(exits.time).any() & (discount > 1e-9) & (exits.status == Status.OK)
+        worthless = model.interest.force.min() * step * width > 21  # Discounted below 1e-9.
+        over = worthless | (step >= until * steps_per_year) | (exits.status != Status.OK)
+        return jnp.isinf(exits.time).any() & ~over
 
     def advance(
         state: tuple[Array, States, PerLife, Exits],
@@ -43,7 +48,12 @@ def simulate_exits(
         shocks = normals(jax.random.fold_in(path_key, step), noise)
         elapsed = width * jnp.where(step == 0, moment, 1.0)
         states = jax.vmap(move, (None, 0, 0, 0))(model.health, states, elapsed, shocks)
-        (mortality,), (lapse,) = (read(states, states) for read in readers)
+        year = step // steps_per_year
+        rates = model.mortality, lapse_rate(model, in_year(premium_rates, year))
+        mortality, lapse = (
+            factor * rate_reader(rate, shape)(states, states)[0]
+            for rate, factor in zip(rates, factors_in(model, year), strict=True)
+        )
         staying, hazard = jnp.isinf(exits.time), mortality + lapse
         leaves = staying & (hazard * width >= hazard_left)
         exits = Exits(

@@ -2,40 +2,35 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxins.errors import InputError
-from jaxins.model.checks import Scalar, as_count, is_valid
-from jaxins.model.model import Model, lapse_rate
-from jaxins.model.rates import Rate, StepRate
-from jaxins.solvers.base import AbstractSolver, Flows, Times, Totals
-from jaxins.solvers.special import exprel
+from jaxins.model.checks import ByYear, Scalar, as_count
+from jaxins.model.model import Model
+from jaxins.solvers.base import Totals
+from jaxins.solvers.life_table import LifeTable, equivalent_hazards
+from jaxins.solvers.marching import (
+    LONGEST_HORIZON,
+    TOLERATED_LEFTOVER,
+    TOLERATED_NEGATIVE_SHARE,
+    AbstractMarchingSolver,
+    Span,
+    lapse_status,
+)
 from jaxins.solvers.weighted import GROUPS, Batch, Clock, simulate_batch
 from jaxins.status import Status, StatusCode, first_failure, unless
 
 Tree = TypeVar("Tree")
 
-LONGEST_HORIZON = 1000
 _MOST_PAIRS_PER_GROUP = 16  # At a time, which keeps a batch within the cache.
-_TOLERATED_LEFTOVER = 1e-4
-_TOLERATED_NEGATIVE_SHARE = 1e-3
 
 
-class Sample(NamedTuple):
-    """What a simulation found."""
-
-    totals: Float[Array, "3 groups"]
-    cut_off: Float[Array, "2"]  # Bounds on the annuity, and on the claims, beyond the horizon.
-    curves: Float[Array, "steps 2"]
-    status: StatusCode
-
-
-class MonteCarlo(AbstractSolver):
+class MonteCarlo(AbstractMarchingSolver):
     """Simulation of about `paths` lives, rounded up to fill batches of a fixed size.
 
     The same `key` gives the same random numbers at every premium. Paths are followed until almost
@@ -80,63 +75,51 @@ class MonteCarlo(AbstractSolver):
         )
 
     def totals(self, model: Model, premium_rate: Scalar, frequency: int | None = None) -> Totals:
-        sample = self.sample(model, premium_rate, frequency)
+        sample, status = self.sample(model, premium_rate, frequency)
         in_force, deaths, lapses = sample.totals.mean(axis=1)
-        return Totals(in_force, deaths, lapses, sample.status)
+        return Totals(in_force, deaths, lapses, status)
 
-    def flows(self, model: Model, premium_rate: Scalar, times: Times) -> Flows:
-        undiscounted = eqx.tree_at(lambda model: model.interest.force, model, jnp.zeros(()))
-        sample = self.sample(undiscounted, premium_rate, None, until=times.max(initial=0))
-        exits, deaths = sample.curves.T
-        after, deaths_before = jnp.maximum(1 - jnp.cumsum(exits), 0.0), jnp.cumsum(deaths) - deaths
-        before = after + exits
-        # Within a time step the cohort leaves at a constant rate.
-        step = jnp.minimum(times * self.steps_per_year, len(after) - 1).astype(int)
-        part = jnp.minimum(times * self.steps_per_year - step, 1.0)
-        hazard = jnp.log(jnp.where(after > 0, before, 1.0) / jnp.where(after > 0, after, 1.0))[step]
-        gone = part * exprel(-hazard * part) / exprel(-hazard)
-        in_force = before[step] - gone * exits[step]
-        dead = deaths_before[step] + gone * deaths[step]
-        covered = (times <= len(after) / self.steps_per_year) | (after[-1] < _TOLERATED_LEFTOVER)
-        status = first_failure(sample.status, unless(covered, Status.BEYOND_HORIZON))
-        return Flows(in_force, dead, 1 - in_force - dead, status)
+    def life_tables(
+        self, model: Model, premium_rates: ByYear, span: Span, years: int
+    ) -> tuple[tuple[LifeTable, ...], StatusCode]:
+        sample, status = self.sample(model, premium_rates, None, span)
+        exits = sample.curves.reshape(-1, 2)
+        before = sample.survivors + jax.lax.cumsum(exits.sum(axis=1), reverse=True)
+        exits /= jnp.where(before > 0, before, 1.0)[:, None]
+        gone = jnp.minimum(exits.sum(axis=1), 1 - jnp.finfo(exits.dtype).eps)
+        hazards = equivalent_hazards(exits, -jnp.log1p(-gone)).reshape(sample.curves.shape)
+        table = LifeTable(hazards[0] * self.steps_per_year, hazards[1:] * self.steps_per_year)
+        in_every_batch = jnp.sum(sample.followed >= sample.followed[0])
+        return (table.continued(in_every_batch, years),), status
 
     def sample(
-        self, model: Model, premium_rate: Scalar, frequency: int | None, until: Scalar | None = None
-    ) -> Sample:
-        """Simulate batch after batch, so that memory does not grow with the paths."""
-        lapse = lapse_rate(model, premium_rate)
+        self, model: Model, premium_rates: ByYear, frequency: int | None, span: Span | None = None
+    ) -> tuple[Batch, StatusCode]:
+        """The mean of batch after batch, so that memory does not grow with the paths."""
         batches = math.ceil(self.paths / (2 * GROUPS * _MOST_PAIRS_PER_GROUP))
         pairs = GROUPS * math.ceil(self.paths / (2 * GROUPS * batches))
-        per_period = math.ceil(self.steps_per_year / (frequency or 1))
-        clock = Clock(frequency, per_period, self.horizon or LONGEST_HORIZON, until)
+        clock = Clock(
+            frequency, math.ceil(self.steps_per_year / (frequency or 1)), self.horizon, span
+        )
 
+        @jax.checkpoint
         def run(number: Array) -> Batch:
             key = jax.random.fold_in(self.key, number)
-            return simulate_batch(model, premium_rate, clock, key, pairs)
+            return simulate_batch(model, premium_rates, clock, key, pairs)
 
         def add(sums: Batch, number: Array) -> tuple[Batch, None]:
-            return jax.tree.map(
-                lambda a, b: a + b / batches, sums, jax.checkpoint(run)(number)
-            ), None
+            return jax.tree.map(lambda a, b: a + b / batches, sums, run(number)), None
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, jnp.zeros((), int)))
-        totals, left, negative, curves = jax.lax.scan(add, nothing, jnp.arange(batches))[0]
-
-        force = model.interest.force
-        least_killing = force + _least(model.mortality) + _least(lapse)
-        annuity = jnp.where(
-            least_killing > 0, 1 / least_killing + 1 / (frequency or math.inf), jnp.inf
+        sample = jax.lax.scan(add, nothing, jnp.arange(batches))[0]
+        exits = jnp.abs(sample.totals[1:].mean(axis=1)).sum()
+        sound = (sample.negative <= TOLERATED_NEGATIVE_SHARE * exits) & jnp.isfinite(exits)
+        ended = self.horizon is not None or (span is not None and span.last <= LONGEST_HORIZON)
+        return sample, first_failure(
+            lapse_status(model, premium_rates),
+            unless(ended | ~(sample.left > TOLERATED_LEFTOVER), Status.BEYOND_HORIZON),
+            unless(sound, Status.NEGATIVE_RATE),
         )
-        claims = jnp.where(force >= 0, 1.0, (1 - force * annuity) * jnp.exp(-force))
-        on_purpose = self.horizon is not None or until is not None
-        sound = negative <= _TOLERATED_NEGATIVE_SHARE * jnp.abs(totals[1:].mean(axis=1)).sum()
-        status = first_failure(
-            unless(is_valid(lapse), Status.INVALID_INPUT),
-            unless(on_purpose | ~(left > _TOLERATED_LEFTOVER), Status.BEYOND_HORIZON),
-            unless(sound & jnp.isfinite(totals).all(), Status.NEGATIVE_RATE),
-        )
-        return Sample(totals, left * jnp.stack([annuity, claims]), curves, status)
 
 
 def as_key(key: Any, field: str) -> PRNGKeyArray:
@@ -146,7 +129,3 @@ def as_key(key: Any, field: str) -> PRNGKeyArray:
     if dtype == jnp.uint32 and shape == (2,):
         return jax.random.wrap_key_data(key)
     raise InputError(f"{field} must be one key, such as jax.random.key(0), but is {key!r}")
-
-
-def _least(rate: Rate) -> Scalar:
-    return rate.rates.min() if isinstance(rate, StepRate) else jnp.zeros(())

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxins.model.checks import Scalar, is_valid
 from jaxins.model.health import BrownianMotion
-from jaxins.model.model import Model, lapse_form, lapse_rate
+from jaxins.model.model import Model, has_duration_factors, lapse_form, lapse_rate
 from jaxins.model.population import state_shape
 from jaxins.model.rates import StepRate
 
@@ -45,6 +45,16 @@ class Windows(NamedTuple):
         )
 
 
+def windows_between(edges: Float[Array, " steps-1"]) -> Windows:
+    index = jnp.arange(len(edges) + 1)
+    return Windows(
+        lower=jnp.concatenate([edges[:1], edges]),
+        upper=jnp.concatenate([edges, edges[-1:]]),
+        has_lower=index > 0,
+        has_upper=index < len(edges),
+    )
+
+
 class Steps(NamedTuple):
     """Mortality and lapse on common edges. Where both had an edge, a step may have no width."""
 
@@ -55,13 +65,7 @@ class Steps(NamedTuple):
 
     @property
     def windows(self) -> Windows:
-        index = jnp.arange(len(self.mortality))
-        return Windows(
-            lower=jnp.concatenate([self.edges[:1], self.edges]),
-            upper=jnp.concatenate([self.edges, self.edges[-1:]]),
-            has_lower=index > 0,
-            has_upper=index < len(self.edges),
-        )
+        return windows_between(self.edges)
 
     @property
     def flows(self) -> Float[Array, "steps 3"]:
@@ -142,6 +146,8 @@ def step_model_objection(model: Model) -> str | None:
     """Why a model is not the paper's Brownian motion with step rates, or `None` if it is."""
     if not isinstance(model.health, BrownianMotion):
         return "needs health to be a BrownianMotion"
+    if has_duration_factors(model):
+        return "takes no duration factors; use Grid"
     if state_shape(model.population) != ():
         return "needs a population in one dimension"
     if not isinstance(model.mortality, StepRate):

@@ -1,0 +1,141 @@
+"""The options that describe a basis, and `jaxins basis`, which saves one."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxins.cli.display import print_section
+from jaxins.cli.options import command, option_in, parse_rate
+from jaxins.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxins.portfolio.basis import AbstractBasis
+
+_option = option_in("Basis")
+_ASSUMPTIONS = ("health_spread", "selectivity", "elasticity", "reference_rate")
+
+
+@dataclasses.dataclass
+class BasisOptions:
+    basis: Annotated[
+        str | None, _option("FILE|NAME", "A saved basis, or the built-in 'standard'.")
+    ] = None
+    mortality: Annotated[
+        list[str] | None,
+        _option(
+            "TABLE",
+            "XTbML, a sheet of age and rate, or soa:ID. By class, repeat it: "
+            "--mortality sex=M:soa:3265 --mortality sex=F:soa:3266.",
+        ),
+    ] = None
+    lapse: Annotated[
+        list[str] | None, _option("TABLE|RATE", "A table or one annual rate, by class likewise.")
+    ] = None
+    interest: Annotated[
+        str | None,
+        _option("RATE|FILE", "Annual effective, as 0.04 or 4%, or a sheet of term and spot rate."),
+    ] = None
+    health_spread: Annotated[
+        float | None,
+        _option("X", "Standard deviation of log mortality within an age and class. Default 0.5."),
+    ] = None
+    selectivity: Annotated[
+        float | None,
+        _option("X", "Twice the mortality goes with 2^-X times the lapse. Default 0.5."),
+    ] = None
+    elasticity: Annotated[float | None, _option("X", "Lapse goes as price^X. Default 0.5.")] = None
+    reference_rate: Annotated[
+        float | None,
+        _option(
+            "X",
+            "The premium per unit of sum insured at which the tables hold. "
+            "Default: the policy's own premium, or else the classical break-even premium.",
+        ),
+    ] = None
+    attained_age: Annotated[
+        bool,
+        _option(
+            None,
+            "Read the tables by attained age, with no selection or price response.",
+            "--attained-age",
+        ),
+    ] = False
+    decimal: Annotated[
+        str | None, _option(".|,", "The files' decimal mark, where it is in doubt.")
+    ] = None
+
+    def files(self) -> list[Path]:
+        """Whatever may name an input file."""
+        tables = (_split(entry)[1] for entry in (*(self.mortality or ()), *(self.lapse or ())))
+        return [Path(name) for name in (self.basis, self.interest, *tables) if name]
+
+    def build(self) -> "AbstractBasis":
+        import jaxins as ji
+
+        assumptions = {
+            name: getattr(self, name) for name in _ASSUMPTIONS if getattr(self, name) is not None
+        }
+        if self.basis is not None:
+            if self.mortality or self.lapse or self.interest or assumptions or self.attained_age:
+                raise InputError("--basis holds all the assumptions: drop the other basis options")
+            return ji.load_basis(self.basis)
+        if not self.mortality or self.interest is None:
+            raise InputError(
+                "give --basis (try --basis standard), or both --mortality and --interest"
+            )
+        interest: Any = parse_rate(self.interest)
+        if interest is None and Path(self.interest).exists():
+            interest = ji.read_curve(self.interest, decimal=self.decimal)
+        elif interest is None or not -1 < interest < 1:
+            raise InputError(
+                f"--interest must be a rate such as 0.04 or 4%, or a file, not {self.interest}"
+            )
+        mortality, lapse = self._tables(self.mortality), self._tables(self.lapse or [])
+        if not self.attained_age:
+            return ji.anchored_basis(mortality, lapse or None, interest, **assumptions)
+        if assumptions or any((*mortality, *lapse)) or isinstance(interest, list):
+            raise InputError(
+                "--attained-age takes one table of each kind and a flat rate, and no more"
+            )
+        return ji.attained_age_basis(mortality[""], lapse.get(""), interest)
+
+    def _tables(self, entries: list[str]) -> dict[str, Any]:
+        from jaxins.io.tables import read_table
+
+        tables = {}
+        for classes, source in map(_split, entries):
+            if classes in tables:
+                raise InputError(
+                    f"two tables are given for {classes or 'all policies'}; "
+                    f"name their classes, as in sex=F:{source}"
+                )
+            rate = parse_rate(source)
+            tables[classes] = read_table(source, decimal=self.decimal) if rate is None else rate
+        return tables
+
+
+def _split(entry: str) -> tuple[str, str]:
+    """The classes before a table, if any, and the table."""
+    match = re.fullmatch(r"([^:=/\\]+=[^:]+):(.+)", entry)
+    return (match[1], match[2]) if match else ("", entry)
+
+
+@command
+def basis(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The basis, as .toml.")],
+    options: BasisOptions,
+) -> None:
+    """Save a basis with its tables, for use with --basis.
+
+    Example: jaxins basis --mortality soa:3265 --lapse soa:1539 --interest 4% --out basis.toml
+    """
+    from jaxins.io.bases import save_basis
+
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"cannot write {out}: the name must end in .toml")
+    built = options.build()
+    save_basis(built, out)
+    print_section("Basis", built.describe() | {"Written to": str(out)})

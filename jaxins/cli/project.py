@@ -1,0 +1,58 @@
+"""`jaxins project`."""
+
+import math
+from typing import Annotated
+
+import typer
+
+from jaxins.cli.basis import BasisOptions
+from jaxins.cli.contract import ContractOptions, PolicyOptions
+from jaxins.cli.display import print_section, print_table
+from jaxins.cli.options import OptionalOut, command
+
+_READING = {
+    "Counts": "per policy issued; in_force is at the start of the year",
+    "Amounts": "per policy issued, and not discounted",
+    "Reserve": "at the start of the year, before its premium, per policy then in force",
+}
+
+
+@command
+def project(
+    policy: PolicyOptions,
+    basis: BasisOptions,
+    terms: ContractOptions,
+    years: Annotated[
+        int | None, typer.Option(metavar="N", help="Default: the term, or to the table's end.")
+    ] = None,
+    out: OptionalOut = None,
+) -> None:
+    """Project one policy year by year: decrements, cash flows and reserves.
+
+    Example: jaxins project --basis standard --issue-age 45 --term 20 --out years.csv
+    """
+    import polars as pl
+
+    from jaxins.io.results import check_destination, write_results
+    from jaxins.pricing.cash_flows import cash_flows
+    from jaxins.pricing.contract import LONGEST_TERM
+
+    if out is not None:
+        check_destination(out, basis.files())
+    assumptions, contract = basis.build(), terms.build(policy.sum_insured)
+    own, premium = policy.build(assumptions, contract)
+    if years is None:
+        years = terms.term or math.ceil(
+            min(assumptions.oldest_age - policy.issue_age, LONGEST_TERM)
+        )
+    flows = pl.DataFrame(cash_flows(own.model, contract, premium, years, own.solver).columns())
+    flows.insert_column(1, (flows["policy_year"] + (policy.issue_age - 1)).alias("age"))
+
+    if out is not None:
+        write_results(flows, out)
+    print_section("Basis", assumptions.describe())
+    print_section("Conventions", terms.describe() | _READING)
+    value = {"Value at issue": f"{-flows['reserve'][0]:z,.2f}"}
+    print_section("Policy", policy.describe(own, premium) | value)
+    shares = dict.fromkeys(("in_force", "mortality_rate", "lapse_rate", "deaths", "lapses"), ".6f")
+    print_table(flows, shares | {"policy_year": "d", "age": "g"})

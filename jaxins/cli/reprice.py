@@ -1,0 +1,89 @@
+"""`jaxins reprice`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxins.cli.basis import BasisOptions
+from jaxins.cli.contract import ContractOptions, PolicyOptions
+from jaxins.cli.display import print_section, print_table
+from jaxins.cli.options import OptionalOut, command, parse_rate
+from jaxins.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxins.pricing.reprice import Repricing
+
+_READING = {
+    "lapse_rate": "in the first year at the new price",
+    "mortality_ratio": "later claims, over those expected at the unchanged price's mortality",
+    "value": "per policy in force when the price changes, and as of then",
+    "ignoring selection": "the same lapses, but the unchanged price's mortality",
+}
+_FORMATS = {"price_change": "+.1%", "lapse_rate": ".2%", "mortality_ratio": ".2%"}
+
+
+@command
+def reprice(
+    policy: PolicyOptions,
+    basis: BasisOptions,
+    terms: ContractOptions,
+    changes: Annotated[
+        str, typer.Option(metavar="LIST", help="Price changes, with commas between them.")
+    ] = "-20%,-10%,0,10%,20%,30%,50%,75%,100%",
+    from_year: Annotated[
+        int, typer.Option(metavar="N", help="The first policy year at the new price.")
+    ] = 1,
+    out: OptionalOut = None,
+) -> None:
+    """Show what price changes do to lapse, to the survivors' mortality and to value.
+
+    Example: jaxins reprice --basis standard --issue-age 45 --from-year 6 --changes 10%,50%
+    """
+    import numpy as np
+    import polars as pl
+
+    import jaxins as ji
+    from jaxins.io.results import check_destination, write_results
+
+    shares = [parse_rate(entry) for entry in changes.split(",")]
+    if None in shares:
+        raise InputError(f"--changes must be a list such as -10%,0,25%, not {changes}")
+    if out is not None:
+        check_destination(out, basis.files())
+    assumptions, contract = basis.build(), terms.build(policy.sum_insured)
+    own, premium = policy.build(assumptions, contract)
+    result = ji.reprice(own.model, contract, premium, shares, own.solver, from_year=from_year)
+    table = pl.DataFrame(
+        {
+            name: np.asarray(x)
+            for name, x in vars(result).items()
+            if name not in ("break_even", "best")
+        }
+    )
+
+    if out is not None:
+        write_results(table, out)
+    print_section("Basis", assumptions.describe())
+    print_section("Conventions", terms.describe() | _READING)
+    print_section(
+        "Policy", policy.describe(own, premium) | {"New price from": f"policy year {from_year}"}
+    )
+    print_table(table, _FORMATS)
+    print_section("Result", _verdict(result, premium))
+
+
+def _verdict(result: "Repricing", current: float) -> dict[str, str]:
+    from jaxins.status import Status
+
+    def price(premium: float) -> str:
+        return f"{premium:,.2f} a year" + (f" ({premium / current - 1:+z.1%})" if current else "")
+
+    zero, best = result.break_even, result.best
+    never = zero.status == Status.NO_BREAK_EVEN
+    verdict = {"Break-even": price(float(zero.premium)) if zero.ok else zero.message}
+    if not best.ok:
+        return verdict | {"Best price": best.message}
+    outcome = f"{price(float(best.premium))}, with a value of {float(best.expected_return):z,.2f}"
+    if not never and best.premium >= max(float(result.premium.max()), current) * (1 - 1e-9):
+        outcome += "; this is the dearest price tried, and the value is still rising"
+    return verdict | {"The nearest is" if never else "Best price": outcome}

@@ -1,0 +1,135 @@
+"""Tables by class: which table each policy gets, and its rates by issue age and policy year."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from jaxins.errors import InputError
+from jaxins.model.table import Decrement, Table, hazards
+from jaxins.portfolio.columns import plain_name
+from jaxins.portfolio.policies import Policies
+
+_SPELLINGS = {
+    "sex": {"male": "m", "female": "f"},
+    "smoker": dict.fromkeys(("y", "true", "1", "s", "sm", "smoker"), "yes")
+    | dict.fromkeys(("n", "false", "0", "ns", "non_smoker", "nonsmoker"), "no"),
+}
+
+
+def _class_name(column: str, value: object) -> str:
+    """A class without its letter case. Signs are kept: "Preferred+" is not "Preferred"."""
+    text = str(value).strip().casefold().removesuffix(".0")
+    return _SPELLINGS.get(column, {}).get(plain_name(text), text)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ClassTable:
+    """A table for the policies whose columns have these values: for all, if there are none."""
+
+    table: Table
+    classes: Mapping[str, str]
+
+    @property
+    def conditions(self) -> dict[str, str]:
+        return {plain_name(c): _class_name(plain_name(c), v) for c, v in self.classes.items()}
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{column}={value}" for column, value in self.classes.items())
+
+    def describe(self) -> str:
+        table, parts = self.table, [self.table.name]
+        if table.by_year is not None:
+            span = f"policy years 1 to {table.by_year.shape[1]}"
+            if table.first_issue_age is not None:
+                last = table.first_issue_age + len(table.by_year) - 1
+                span = f"select for {span} at issue ages {table.first_issue_age} to {last}"
+            parts.append(span)
+        rates = (
+            table.by_year[-1]
+            if table.by_age is None and table.by_year is not None
+            else table.by_age
+        )
+        assert rates is not None
+        if table.by_age is not None:
+            otherwise = "" if table.by_year is None else "otherwise "
+            parts.append(f"{otherwise}ages {table.first_age} to {table.first_age + len(rates) - 1}")
+        last_rate = rates[np.isfinite(rates)][-1]
+        ending = "closes the table" if last_rate == 1 else "continues in all later years"
+        return "; ".join([*parts, f"the last rate, {last_rate:g}, {ending}"])
+
+
+def check_classes(tables: Sequence[ClassTable], decrement: Decrement) -> None:
+    seen = []
+    for entry in tables:
+        entry.table.require(decrement)
+        if entry.conditions in seen:
+            raise InputError(
+                f"there are two {decrement} tables for {entry.label or 'all policies'}"
+            )
+        seen.append(entry.conditions)
+
+
+def assign_tables(
+    tables: Sequence[ClassTable], policies: Policies, decrement: Decrement
+) -> np.ndarray:
+    """For each policy, the number of the table that fits it most closely."""
+    columns = sorted({column for entry in tables for column in entry.conditions})
+    given = {column: policies.columns[column].cast(pl.String).fill_null("") for column in columns}
+    names = {
+        column: text.replace({value: _class_name(column, value) for value in text.unique()})
+        for column, text in given.items()
+    }
+    closeness = np.zeros((len(tables), len(policies)), int)
+    for fit, entry in zip(closeness, tables, strict=True):
+        fit += 1 + len(entry.conditions)
+        for column, value in entry.conditions.items():
+            fit *= (names[column] == value).to_numpy()
+    best = closeness.max(axis=0)
+
+    def classes_of(row: int) -> str:
+        return ", ".join(f"{column} {text[row]!r}" for column, text in given.items())
+
+    known = "; ".join(entry.label for entry in tables)
+    policies.reject(
+        best == 0, lambda row: f"no {decrement} table fits {classes_of(row)} (there are: {known})"
+    )
+    tied = (best > 0) & ((closeness == best).sum(axis=0) > 1)
+    policies.reject(
+        tied, lambda row: f"several {decrement} tables fit {classes_of(row)} equally well"
+    )
+    return closeness.argmax(axis=0)
+
+
+def hazards_by_issue_age(table: Table, ages: int, years: int) -> np.ndarray:
+    """Forces for each whole issue age from 0 and each policy year. NaN marks an age with none."""
+    attained = np.arange(ages)[:, None] + np.arange(years)
+    rates = np.full((ages, years), np.nan)
+    if table.by_age is not None:
+        position = attained - table.first_age
+        rates = np.where(
+            position >= 0, table.by_age[np.clip(position, 0, len(table.by_age) - 1)], np.nan
+        )
+    if table.by_year is not None:
+        select = table.by_year
+        if table.by_age is None:  # Each row's last rate goes on.
+            last = select.shape[1] - 1 - np.isfinite(select)[:, ::-1].argmax(axis=1)
+            select = np.take_along_axis(select, np.minimum(np.arange(years), last[:, None]), axis=1)
+        first = table.first_issue_age
+        block = (
+            rates[:, : select.shape[1]]
+            if first is None
+            else rates[first : first + len(select), : select.shape[1]]
+        )
+        block[:] = np.where(np.isnan(select), block, select)
+    return hazards(np.where(np.isnan(rates).any(axis=1, keepdims=True), np.nan, rates))
+
+
+def last_issue_age(table: Table) -> int:
+    """The oldest whole age at which the table can start a life, or -1 if it knows no ages."""
+    oldest = -1 if table.by_age is None else table.first_age + len(table.by_age) - 1
+    if table.by_year is not None and table.first_issue_age is not None:
+        oldest = max(oldest, table.first_issue_age + len(table.by_year) - 1)
+    return oldest

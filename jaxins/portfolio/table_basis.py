@@ -1,0 +1,305 @@
+"""A company's own tables, anchored so that they are reproduced exactly at a reference premium."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+from jaxtyping import Array, Float
+
+from jaxins.calibration.anchor import Selection, anchor, anchoring_grid
+from jaxins.errors import InputError
+from jaxins.model.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Requirement,
+    Scalar,
+    as_floats,
+    checked_copy,
+    enforce,
+)
+from jaxins.model.interest import Interest
+from jaxins.model.table import CLOSING_HAZARD, Decrement, Table
+from jaxins.portfolio.basis import AbstractBasis, PolicyModel, by_frequency
+from jaxins.portfolio.book import Book, Rows
+from jaxins.portfolio.careful import AbstractCases, Priced, price_carefully, select
+from jaxins.portfolio.chunks import Advance
+from jaxins.portfolio.classes import (
+    ClassTable,
+    assign_tables,
+    check_classes,
+    hazards_by_issue_age,
+    last_issue_age,
+)
+from jaxins.portfolio.columns import plain_name
+from jaxins.portfolio.policies import Policies
+from jaxins.pricing.case import Case, warn_of_single_precision
+from jaxins.pricing.contract import Contract
+from jaxins.pricing.payments import legs_by_duration, term_of, years_needed
+from jaxins.solvers.life_table import LifeTable
+from jaxins.status import Status, StatusCode, first_failure, raise_on_failure, unless
+
+Tables = Table | float | Mapping[Any, Table | float]
+_AGELESS = 120  # The oldest issue age, for tables that do not depend on age.
+
+
+def anchored_basis(
+    mortality: Tables,
+    lapse: Tables | None,
+    interest: float | Sequence[float],
+    *,
+    health_spread: float = 0.5,
+    selectivity: float = 0.5,
+    elasticity: float = 0.5,
+    reference_rate: float | None = None,
+) -> "TableBasis":
+    """A basis that reproduces its tables at the reference premium, and selects away from it.
+
+    `mortality` and `lapse` are each a table, one annual rate, or a dict of them by class, with keys
+    such as "sex=F" or "sex=F,smoker=yes". `interest` is an annual rate, or the spot rates for 1, 2,
+    3, ... years. `reference_rate` is the company's premium per unit of sum insured, if it has just
+    one. Otherwise the reference is each policy's `premium`, or its classical break-even premium.
+    """
+    return TableBasis(
+        _class_tables(mortality, "mortality"),
+        _class_tables(0.0 if lapse is None else lapse, "lapse"),
+        np.asarray(interest).tolist(),
+        {
+            "health_spread": health_spread,
+            "selectivity": selectivity,
+            "elasticity": elasticity,
+            "reversion": 0.1,
+        },
+        reference_rate,
+    )
+
+
+def _class_tables(tables: Tables, decrement: Decrement) -> tuple[ClassTable, ...]:
+    entries = []
+    for key, table in (tables if isinstance(tables, Mapping) else {"": tables}).items():
+        pairs = [part.partition("=") for part in str(key).split(",") if part.strip()]
+        if not all(column.strip() and value.strip() for column, _, value in pairs):
+            raise InputError(f"a class is written as in sex=F,smoker=yes, but one is {key!r}")
+        if isinstance(table, int | float):
+            if not 0 <= table < 1:
+                raise InputError(
+                    f"a flat {decrement} rate must be from 0 to below 1, but is {table}"
+                )
+            table = Table(
+                f"{100 * table:g}% a year" if table else "none", by_year=np.array([[table]], float)
+            )
+        if not isinstance(table, Table):
+            raise InputError(f"{decrement} needs a table from read_table, or a rate, not {table!r}")
+        entries.append(ClassTable(table, {c.strip(): v.strip() for c, _, v in pairs}))
+    return tuple(entries)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TableBasis(AbstractBasis):
+    """See `anchored_basis`. Its numbers are plain Python, so that saving it loses nothing."""
+
+    mortality: tuple[ClassTable, ...]
+    lapse: tuple[ClassTable, ...]
+    interest: float | list[float]
+    selection: dict[str, float]
+    reference_rate: float | None
+
+    def __post_init__(self) -> None:
+        if not (self.mortality and self.lapse):
+            raise InputError("a basis needs at least one mortality table and one lapse table")
+        check_classes(self.mortality, "mortality")
+        check_classes(self.lapse, "lapse")
+        if self.reference_rate is not None:
+            enforce(
+                Requirement(
+                    "reference_rate", as_floats(self.reference_rate, "reference_rate"), POSITIVE
+                )
+            )
+        self._cases()  # Checks the other numbers.
+
+    @property
+    def class_columns(self) -> tuple[str, ...]:
+        entries = (*self.mortality, *self.lapse)
+        return tuple(dict.fromkeys(column for entry in entries for column in entry.conditions))
+
+    @property
+    def oldest_age(self) -> float:
+        oldest = max(last_issue_age(entry.table) for entry in self.mortality)
+        return 1 + (_AGELESS if oldest < 0 else oldest)
+
+    def describe(self) -> dict[str, str]:
+        notes = {}
+        for topic, entries in (("Mortality", self.mortality), ("Lapse", self.lapse)):
+            for entry in entries:
+                flat = entry.table.by_age is None and np.size(entry.table.by_year) == 1
+                notes[f"{topic} {entry.label}".strip()] = (
+                    entry.table.name if flat else entry.describe()
+                )
+        if isinstance(self.interest, list):
+            first, last = 100 * self.interest[0], 100 * self.interest[-1]
+            ends = f"{first:g}% at 1 year to {last:g}% at {len(self.interest)}"
+            notes["Interest"] = f"spot rates from {ends}; the last forward rate continues"
+        else:
+            notes["Interest"] = f"{100 * self.interest:g}% a year, effective"
+        reference = "each policy's own premium, or else its classical break-even premium"
+        if self.reference_rate is not None:
+            reference = f"{self.reference_rate:g} per unit of sum insured"
+        selection = ", ".join(
+            f"{name.replace('_', ' ')} {x:g}" for name, x in self.selection.items()
+        )
+        return notes | {
+            "Selection": f"{selection} (assumptions: tables cannot tell these)",
+            "Reference": f"the tables hold exactly at {reference}",
+            "Rates": "single-decrement; the hazard is -log(1 - rate) throughout each policy year, "
+            "and is interpolated between whole issue ages",
+        }
+
+    @functools.cached_property
+    def _hazards(self) -> tuple[np.ndarray, ...]:
+        """For mortality and for lapse: by table, issue age and policy year."""
+        tables = [entry.table for entry in (*self.mortality, *self.lapse)]
+        ages = 2 + max(int(self.oldest_age), *map(last_issue_age, tables))
+        # Enough years for every rate to have reached its last value, in sizes that compile once.
+        years = max(ages, *(np.shape(t.by_year)[1] + 1 for t in tables if t.by_year is not None))
+        ages, years = (16 * -(-size // 16) for size in (ages, years))
+        return tuple(
+            np.stack([hazards_by_issue_age(entry.table, ages, years) for entry in entries])
+            for entries in (self.mortality, self.lapse)
+        )
+
+    def _cases(self) -> "_AnchoredCases":
+        rates = self.interest
+        interest = Interest(spot=rates) if isinstance(rates, list) else Interest(annual=rates)
+        mortality, lapse = map(jnp.asarray, self._hazards)
+        return _AnchoredCases(mortality, lapse, Selection(**self.selection), interest)
+
+    def _assign(self, policies: Policies, ages: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each policy's two tables. Those that a table cannot start are rejected."""
+        chosen = (
+            assign_tables(self.mortality, policies, "mortality"),
+            assign_tables(self.lapse, policies, "lapse"),
+        )
+        for entries, hazards, numbers in zip(
+            (self.mortality, self.lapse), self._hazards, chosen, strict=True
+        ):
+            first_year = np.pad(hazards[:, :, 0], ((0, 0), (0, 1)), constant_values=np.nan)
+            whole = np.clip(
+                np.nan_to_num([np.floor(ages), np.ceil(ages)]), 0, hazards.shape[1]
+            ).astype(int)
+            covered = np.all(first_year[numbers, whole] < CLOSING_HAZARD, axis=0)
+            if entries is self.mortality:
+                limits = np.array(
+                    [last_issue_age(entry.table) + 1 or _AGELESS for entry in entries]
+                )
+                covered &= ages < limits[numbers]
+            names = [entry.table.name for entry in entries]
+            policies.reject(
+                policies.sound & ~covered,
+                lambda row, names=names, numbers=numbers: (
+                    f"issue_age {ages[row]:g} is outside the table {names[numbers[row]]}"
+                ),  # type: ignore[misc]
+            )
+        return chosen
+
+    def model_for(
+        self,
+        issue_age: float,
+        contract: Contract,
+        *,
+        classes: Mapping[str, str] | None = None,
+        mortality_multiplier: float = 1.0,
+        reference_premium: float | None = None,
+    ) -> PolicyModel:
+        warn_of_single_precision()
+        contract = checked_copy(contract, "contract")
+        given = {plain_name(column): value for column, value in (classes or {}).items()}
+        if missing := [column for column in self.class_columns if column not in given]:
+            raise InputError(f"this basis needs the policy's class: {', '.join(missing)}")
+        numbers = {
+            "issue_age": issue_age,
+            "mortality_multiplier": mortality_multiplier,
+            "reference_premium": reference_premium,
+        }
+        policy = Policies({name: pl.Series([value]) for name, value in (given | numbers).items()})
+        ages, amount = policy.numbers("issue_age", NON_NEGATIVE), float(contract.sum_insured)
+        multipliers = policy.numbers("mortality_multiplier", POSITIVE)
+        rates = (
+            policy.numbers(
+                "reference_premium", POSITIVE, blank=amount * (self.reference_rate or np.nan)
+            )
+            / amount
+        )
+        tables = self._assign(policy, ages)
+        if policy.problems:
+            raise InputError(policy.problems[0])
+        row = Rows(
+            *(jnp.asarray(x[0]) for x in (ages, multipliers, rates, rates, ages * 0)), terms={}
+        )
+        case, status = eqx.filter_jit(self._cases().case_for)(
+            row, jnp.asarray(tables)[:, 0], contract
+        )
+        raise_on_failure(status)
+        return PolicyModel(case.model, case.solver, amount * float(case.model.lapse.reference))
+
+    def _price(self, policies: Policies, book: Book, advance: Advance | None) -> Priced:
+        warn_of_single_precision()
+        tables, priced = (
+            np.column_stack(self._assign(policies, book.rows.age)),
+            Priced.blank(len(policies)),
+        )
+        current = book.rows.premium_rate if self.reference_rate is None else self.reference_rate
+        own = book.rows.reference_rate
+        rows = book.rows._replace(reference_rate=np.where(np.isnan(own), current, own))
+        for frequency, chosen in by_frequency(book, policies.sound):
+            results = price_carefully(
+                self._cases(), *select((rows, tables), chosen), frequency, advance
+            )
+            priced.fill(chosen, results)
+        return priced
+
+
+class _AnchoredCases(AbstractCases):
+    mortality: Float[Array, "tables ages years"]
+    lapse: Float[Array, "tables ages years"]
+    selection: Selection
+    interest: Interest
+    chunk: int = eqx.field(static=True, default=32)
+
+    def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]:
+        """`extra` holds the numbers of the policy's two tables."""
+        below, above = (age.astype(int) for age in (jnp.floor(row.age), jnp.ceil(row.age)))
+        mortality, lapse = (
+            table[below] + (row.age - below) * (table[above] - table[below])
+            for table in (self.mortality[extra[0]], self.lapse[extra[1]])
+        )
+        hazards = jnp.stack(
+            [jnp.minimum(mortality * row.multiplier, CLOSING_HAZARD), lapse], axis=1
+        )
+        classical = _classical_rate(hazards, contract, self.interest)
+        reference = jnp.where(row.reference_rate > 0, row.reference_rate, classical)
+        model, status = anchor(hazards, self.selection, reference, self.interest, term_of(contract))
+        status = first_failure(
+            unless(~jnp.isnan(reference), Status.INFINITE_VALUE),
+            unless(reference < jnp.inf, Status.NO_BREAK_EVEN),
+            status,
+        )
+        return Case(model, contract, anchoring_grid(len(hazards))), status
+
+
+def _classical_rate(
+    hazards: Float[Array, "years 2"], contract: Contract, interest: Interest
+) -> Scalar:
+    """The level premium rate that breaks even on the tables as they stand."""
+    level = eqx.tree_at(lambda contract: contract.premium_schedule, contract, jnp.ones(()))
+    table = LifeTable.of_years(hazards).continued(
+        jnp.asarray(len(hazards)), years_needed(contract, interest.force)
+    )
+    annuity, gross, outgo = legs_by_duration(
+        level, table.yearly(interest.force, contract.frequency), interest.force
+    )[0]
+    annuity -= contract.profit_margin * gross
+    return jnp.where(annuity <= 0, jnp.inf, jnp.maximum(outgo / annuity, 1e-12))

@@ -1,0 +1,141 @@
+"""What a change of price does to lapse, to the mortality of those who stay, and to value."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxins.model.checks import Requirement, Rule, Scalar, as_count, as_floats, enforce
+from jaxins.model.model import Model
+from jaxins.pricing.break_even import BreakEven, smallest_zero
+from jaxins.pricing.case import DURATION, Case, Past, admit, admit_amount
+from jaxins.pricing.contract import Contract
+from jaxins.pricing.maximum import BestPremium, maximise
+from jaxins.pricing.payments import legs_by_duration, term_of
+from jaxins.pricing.search import HIGHEST_RATE
+from jaxins.solvers.base import AbstractSolver
+from jaxins.solvers.life_table import LifeTable, Yearly, hazard_before
+from jaxins.status import (
+    Result,
+    Status,
+    StatusCode,
+    first_failure,
+    nan_on_failure,
+    raise_on_failure,
+    unless,
+)
+
+Column = Float[Array, " changes"]
+_CHANGE = Rule(
+    "a finite share above -1, such as 0.1 for 10% dearer", lambda x: (x > -1) & (x < jnp.inf)
+)
+
+
+class Repricing(Result):
+    """For each price change. Values are per policy in force when the price changes, and as of then.
+
+    `lapse_rate` is for the first year at the new price. `mortality_ratio` is the value of all later
+    claims over their value at the mortality of the unchanged price. `value_ignoring_selection`
+    assumes that mortality, with the same lapses. `best` looks up to the dearest price or, if no
+    premium breaks even, everywhere, and then shows how near one can come.
+    """
+
+    price_change: Column
+    premium: Column
+    lapse_rate: Column
+    mortality_ratio: Column
+    value: Column
+    value_ignoring_selection: Column
+    break_even: BreakEven
+    best: BestPremium
+
+
+def reprice(
+    model: Model,
+    contract: Contract,
+    premium: ArrayLike,
+    changes: Any,
+    solver: AbstractSolver | None = None,
+    *,
+    from_year: int = 1,
+) -> Repricing:
+    """Change a premium by each share in `changes`, from the start of a policy year on."""
+    case, premium = admit(model, contract, solver, by_year=True), admit_amount(premium, "premium")
+    changes = jnp.ravel(as_floats(changes, "changes"))
+    enforce(Requirement("changes", changes, _CHANGE))
+    duration, amount = (
+        jnp.asarray(as_count(from_year, "from_year") - 1.0),
+        case.contract.sum_insured,
+    )
+    last_premium = jnp.minimum(
+        term_of(case.contract), jnp.inf if contract.premium_term is None else contract.premium_term
+    )
+    enforce(Requirement("from_year - 1", duration, DURATION))
+    enforce(
+        Requirement(
+            "the premiums left after from_year",
+            last_premium - duration,
+            Rule("some", lambda x: x > 0),
+        )
+    )
+    case = Case(case.model, case.contract, case.solver, Past(duration, premium / amount))
+    columns, status = _table(case, changes)
+    raise_on_failure(status)
+
+    # At issue, the searches can often use an exact solver.
+    searched = admit(model, contract, solver) if from_year == 1 else case
+    zero = smallest_zero(searched)
+    highest = jnp.where(
+        zero.status == Status.NO_BREAK_EVEN,
+        HIGHEST_RATE * amount,
+        premium * (1 + changes.max(initial=0)),
+    )
+    return Repricing(
+        changes,
+        premium * (1 + changes),
+        *columns,
+        break_even=zero,
+        best=maximise(searched, highest),
+    )  # type: ignore[misc]
+
+
+def selection_effect(
+    case: Case, yearly: Yearly, mortality: Float[Array, " years"]
+) -> Float[Array, "years 3"]:
+    """How much the legs would move, by duration, if the same lapses left this mortality behind."""
+    force = case.model.interest.force
+
+    def legs(mortality: Array) -> Array:
+        table = LifeTable.of_years(yearly.hazards.at[:, 0].set(mortality))
+        return legs_by_duration(case.contract, table.yearly(force, case.contract.frequency), force)
+
+    # A difference of two plain life tables, so that their error within each year cancels.
+    return jnp.diff(jax.vmap(legs)(jnp.stack([yearly.hazards[:, 0], mortality])), axis=0)[0]
+
+
+@eqx.filter_jit
+def _table(case: Case, changes: Column) -> tuple[tuple[Column, ...], StatusCode]:
+    assert case.past is not None
+    force, (duration, old_rate) = case.model.interest.force, case.past
+    year, rates = duration.astype(int), old_rate * jnp.append(1 + changes, 1.0)
+    (cohorts,), codes = jax.lax.map(lambda rate: case.yearly(rate, duration, (force,)), rates)
+    unchanged = cohorts.hazards[-1, :, 0]
+
+    def row(rate: Scalar, yearly: Yearly) -> tuple[Scalar, ...]:
+        legs = legs_by_duration(case.contract, yearly, force)[year]
+        blind = legs + selection_effect(case, yearly, unchanged)[year]
+        value, blind_value = (
+            case.contract.sum_insured * (rate * x[0] - x[2]) for x in (legs, blind)
+        )
+        years, mortality = jnp.arange(len(unchanged)), yearly.hazards[:, 0]
+        counts = (years >= year) & (years < term_of(case.contract)) & (mortality > 0)
+        reach = jnp.exp(-hazard_before(yearly.killing(force), years >= year))
+        claims = jnp.where(counts, reach * yearly.exit_values[:, 0], 0.0)
+        ratio = claims.sum() / jnp.sum(claims * unchanged / jnp.where(counts, mortality, 1.0))
+        return -jnp.expm1(-yearly.hazards[year, 1]), ratio, value, blind_value
+
+    columns = jax.vmap(row)(rates, cohorts)
+    status = first_failure(codes.max(), unless(jnp.isfinite(columns[2]), Status.INFINITE_VALUE))
+    return tuple(nan_on_failure(column[:-1], status) for column in columns), status

@@ -1,0 +1,146 @@
+"""A cohort's forces of mortality and lapse through time, and the values that follow from them."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.model.checks import ByYear, Scalar, in_year
+from jaxins.solvers.special import exprel
+
+
+class Yearly(NamedTuple):
+    """By policy year, per life in force at its start, and discounted to its start.
+
+    The last year stands for every later one too.
+    """
+
+    annuity: Float[Array, " years"]
+    exit_values: Float[Array, "years 2"]  # Of 1 per death, and of 1 per lapse.
+    hazards: Float[Array, "years 2"]  # The constant forces that give the year's deaths and lapses.
+
+    def killing(self, force: ByYear) -> Float[Array, " years"]:
+        """Each year's interest, mortality and lapse together."""
+        return self.hazards.sum(axis=1) + in_year(force, jnp.arange(len(self.hazards)))
+
+    def accumulate(
+        self, force: ByYear, payments: Float[Array, "years *kinds"]
+    ) -> Float[Array, "years *kinds"]:
+        """From each year's own value, the value at its start of that year and all later ones."""
+        killing = self.killing(force)
+        # Payments that never end have no finite value unless something makes them dwindle.
+        dwindles = killing[-1] > 0
+        last = payments[-1] / -jnp.expm1(-jnp.where(dwindles, killing[-1], 1.0))
+        last = jnp.where(dwindles | (last == 0), last, jnp.inf)
+
+        def earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
+            value = year[0] + year[1] * later
+            return value, value
+
+        return jax.lax.scan(earlier, last, (payments, jnp.exp(-killing)), reverse=True)[1]
+
+
+class LifeTable(NamedTuple):
+    """Forces of mortality and lapse that are constant on each time step.
+
+    The first year has its own steps, of `first_year_fractions`. The last step goes on for ever.
+    """
+
+    first_year: Float[Array, "first_steps 2"]
+    later_years: Float[Array, "years-1 steps 2"]
+
+    @classmethod
+    def of_years(cls, hazards: Float[Array, "years 2"]) -> Self:
+        return cls(hazards[:1], hazards[1:, None])
+
+    def continued(self, known_years: Array, years: int) -> Self:
+        """At least `years` years, with the last known step's forces in place of all later ones."""
+        later = self.later_years
+        later = jnp.pad(later, ((0, max(years - 1 - len(later), 1)), (0, 0), (0, 0)))
+        last = jnp.where(known_years > 1, later[known_years - 2, -1], self.first_year[-1])
+        known = (jnp.arange(1, len(later) + 1) < known_years)[:, None, None]
+        return self._replace(later_years=jnp.where(known, later, last))
+
+    @property
+    def _fractions(self) -> tuple[np.ndarray, np.ndarray]:
+        steps = self.later_years.shape[1]
+        return first_year_fractions(len(self.first_year), steps), np.arange(steps + 1) / steps
+
+    def yearly(self, force: ByYear, frequency: int | None) -> Yearly:
+        first, later = self._fractions
+        forces = in_year(force, jnp.arange(len(self.later_years) + 1))
+        years = (
+            jax.vmap(lambda *year, ends=ends: _one_year(*year, ends, frequency))(hazards, part)
+            for hazards, part, ends in (
+                (self.first_year[None], forces[:1], first),
+                (self.later_years, forces[1:], later),
+            )
+        )
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *years)
+
+    def flows(self, times: Float[Array, " times"]) -> Float[Array, "times 3"]:
+        """The share in force, and the deaths and lapses so far."""
+        first, later = self._fractions
+        years = np.arange(1, len(self.later_years) + 1)[:, None]
+        starts = jnp.asarray(np.append(first[:-1], years + later[:-1]))
+        hazards = jnp.concatenate([self.first_year, self.later_years.reshape(-1, 2)])
+        return piecewise_flows(starts, hazards, times)
+
+
+def first_year_fractions(first_steps: int, later_steps: int) -> np.ndarray:
+    """The ends of the first year's steps. Extra steps crowd near issue, where change is fastest."""
+    return (np.arange(first_steps + 1) / first_steps) ** (2 if first_steps > later_steps else 1)
+
+
+def lived(hazard: Array, length: Array | np.ndarray) -> Array:
+    """∫ exp(-hazard · t) dt from 0 to `length`."""
+    return length * exprel(-hazard * length)
+
+
+def hazard_before(hazard: Array, lengths: Array | np.ndarray) -> Array:
+    """The hazard accumulated by the start of each step."""
+    return jnp.pad(jnp.cumsum(hazard * lengths)[:-1], (1, 0))
+
+
+def piecewise_flows(
+    starts: Float[Array, " steps"], hazards: Float[Array, "steps 2"], times: Float[Array, " times"]
+) -> Float[Array, "times 3"]:
+    """In force, deaths and lapses, under forces that change at `starts`."""
+    hazard, lengths = hazards.sum(axis=1), jnp.diff(starts, append=starts[-1])
+    survivors = jnp.exp(-hazard_before(hazard, lengths))
+    exits = (survivors * lived(hazard, lengths))[:, None] * hazards
+    exits_before = jnp.pad(jnp.cumsum(exits, axis=0)[:-1], ((1, 0), (0, 0)))
+    step = jnp.searchsorted(starts, times, side="right") - 1
+    elapsed = times - starts[step]
+    exposure = survivors[step] * lived(hazard[step], elapsed)
+    so_far = exits_before[step] + exposure[:, None] * hazards[step]
+    return jnp.column_stack([survivors[step] * jnp.exp(-hazard[step] * elapsed), so_far])
+
+
+def equivalent_hazards(exits: Float[Array, "... 2"], total: Array) -> Float[Array, "... 2"]:
+    """Share out a total hazard as constant forces that give these numbers of deaths and lapses."""
+    return exits / exprel(-total)[..., None]
+
+
+def _one_year(
+    hazards: Float[Array, "steps 2"], force: Scalar, ends: np.ndarray, frequency: int | None
+) -> Yearly:
+    dates = np.arange(1 + (frequency or 1)) / (frequency or 1)
+    # Cut the steps at the payment dates, so that each piece lies within one period.
+    cuts = np.unique(np.round(np.append(ends, dates), 14))
+    starts, lengths, middles = cuts[:-1], np.diff(cuts), (cuts[:-1] + cuts[1:]) / 2
+    hazards = hazards[np.searchsorted(ends, middles) - 1]
+    hazard = hazards.sum(axis=1)
+    survivors = jnp.exp(-hazard_before(hazard, lengths))
+    exposure = survivors * lived(hazard, lengths)
+    if frequency is None:
+        valued = survivors * jnp.exp(-force * starts) * lived(hazard + force, lengths)
+        annuity = valued.sum()
+    else:
+        valued = exposure * jnp.exp(-force * np.ceil(middles * frequency) / frequency)
+        on_dates = survivors[np.searchsorted(middles, dates[:-1])]
+        annuity = jnp.mean(on_dates * jnp.exp(-force * dates[:-1]))
+    exit_values, exits = (jnp.sum(part[:, None] * hazards, axis=0) for part in (valued, exposure))
+    return Yearly(annuity, exit_values, equivalent_hazards(exits, jnp.sum(hazard * lengths)))
