@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from cases import DRIFT, ELASTICITY, FORCE, REFERENCE, VOLATILITY, model_with, rates_on
+from ageing import DRIFT, ELASTICITY, FORCE, REFERENCE, VOLATILITY, model_with, rates_on
 from harness import insist, print_table, race, timed
 
 import jaxins as ji

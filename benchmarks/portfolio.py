@@ -2,8 +2,8 @@
 
 import numpy as np
 import polars as pl
+from ageing import DRIFT, ELASTICITY, FORCE, REFERENCE, VOLATILITY, model_with, rates_on
 from baselines import numba_rates, scipy_rates
-from cases import DRIFT, ELASTICITY, FORCE, REFERENCE, VOLATILITY, model_with, rates_on
 from harness import insist, print_table, race, timed
 
 import jaxins as ji

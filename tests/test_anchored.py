@@ -151,6 +151,20 @@ def test_one_frame_may_mix_products_classes_and_policies_in_force():
     np.testing.assert_allclose(priced["expected_return"][3], income - outgo, rtol=1e-10)
 
 
+def test_tabulated_prices_agree_with_direct_solves():
+    """The last policy's break-even price is beyond the table, and falls back on a direct solve."""
+    basis, references = basis_of(elasticity=0.8), [500.0, 900.0, 2500.0, 60.0]
+    policies = {"issue_age": [45] * 4, "sum_insured": [1e5] * 4, "reference_premium": references}
+    contract = contract_of(frequency=None, initial_expense=500.0, surrender_values=300.0)
+    priced = ji.price_portfolio(basis, policies | {"premium": [1000.0] * 4}, contract=contract)
+    for reference, row in zip(references, priced.iter_rows(named=True), strict=True):
+        model, solver, _ = basis.model_for(45, contract, reference_premium=reference)
+        zero, value = ji.expected_return(
+            model, contract, [row["break_even_premium"], 1000.0], solver
+        )
+        assert abs(zero) < 1e-6 and row["expected_return"] == pytest.approx(float(value), rel=1e-9)
+
+
 def repriced(basis, premium=900.0, **terms):
     contract = contract_of(frequency=None, **terms)
     model, solver, _ = basis.model_for(45, contract, reference_premium=premium)

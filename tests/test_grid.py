@@ -21,12 +21,7 @@ import jaxins as ji
 SINGLE_LEVEL = ji.Grid(64, 4, extrapolate=False)
 
 
-def is_cheap(name):
-    """The other cases would each compile a program of their own."""
-    return name in BESSEL_CASES or REFERENCE[name]["population"][0] != "exponential"
-
-
-@pytest.mark.parametrize("name", filter(is_cheap, REFERENCE))
+@pytest.mark.parametrize("name", REFERENCE)
 def test_default_settings_reach_1e_5(name):
     model, contract = reference_model(name)
     premium, value = REFERENCE[name]["expected_return"][1]
@@ -39,7 +34,7 @@ def test_second_order_convergence():
     errors = [
         ji.expected_return(bessel_model(), UNIT, 0.08, ji.Grid(48 * n, 2 * n, extrapolate=False))
         - exact
-        for n in (1, 2, 4)
+        for n in (2, 4, 8)
     ]
     assert np.log2(np.divide(errors[:-1], errors[1:])).min() > 1.95
 
@@ -108,7 +103,7 @@ def test_ornstein_uhlenbeck_with_a_premium_jump_agrees_with_simulation():
 
 
 def test_a_users_own_diffusion_and_its_derivative():
-    """exp(X) for the Ornstein-Uhlenbeck process X has a drift and a volatility that are not linear."""
+    """exp(X) for the Ornstein-Uhlenbeck process X has a drift and a volatility of its own."""
 
     def value_and_slope(health_at, start, state):
         def value(volatility):

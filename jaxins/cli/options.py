@@ -29,7 +29,7 @@ def option_in(panel: str) -> Callable[..., Any]:
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Spread a command's dataclass arguments into options, and start JAX once it runs."""
     parameters = inspect.signature(function).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: p.annotation
         for name, p in parameters.items()
         if dataclasses.is_dataclass(p.annotation)

@@ -83,9 +83,7 @@ class Book:
             )
         if "duration" in policies.columns:
             rows = rows._replace(duration=np.where(np.isnan(rows.premium_rate), 0.0, rows.duration))
-            policies.reject(
-                rows.duration >= terms["term"], lambda _: "duration must be below the term"
-            )
+            policies.reject(rows.duration >= terms["term"], "duration must be below the term")
         return cls(rows, sums, _frequencies(policies, default.frequency))
 
     @property
@@ -165,7 +163,7 @@ def _maturity_benefits(
     has_term, limited = np.isfinite(terms["term"]), np.isfinite(terms["premium_term"])
     given = policies.numbers("maturity_benefit", NON_NEGATIVE, blank=np.nan)
     otherwise = np.where(has_term, float(default.maturity_benefit), 0.0)
-    policies.reject(~has_term & (given > 0), lambda _: "a maturity_benefit needs a term")
+    policies.reject(~has_term & (given > 0), "a maturity_benefit needs a term")
     if "product" in policies.columns and names_products(policies.columns["product"]):
         products = _words(policies.columns["product"])
         fits = {
@@ -180,10 +178,7 @@ def _maturity_benefits(
             lambda row: f"product must be one of {', '.join(PRODUCTS)}, but is {products[row]!r}",
         )
         for product, (fit, needs) in fits.items():
-            policies.reject(
-                (products == product) & np.logical_not(fit),
-                lambda _, text=f"{product} needs {needs}": text,
-            )  # type: ignore[misc]
+            policies.reject((products == product) & np.logical_not(fit), f"{product} needs {needs}")
         otherwise = np.select([products == "endowment", products == "term"], [sums, 0.0], otherwise)
     return np.where(np.isnan(given), otherwise, given)
 

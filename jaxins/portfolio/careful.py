@@ -39,7 +39,10 @@ class Priced(NamedTuple):
 class AbstractCases(eqx.Module):
     """Builds each policy's case, inside compiled code."""
 
-    chunk: eqx.AbstractVar[int]
+    @property
+    @abc.abstractmethod
+    def chunk(self) -> int:
+        """How many policies to solve at a time."""
 
     @abc.abstractmethod
     def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]: ...
@@ -47,7 +50,7 @@ class AbstractCases(eqx.Module):
 
 def select(columns: Any, rows: np.ndarray) -> Any:
     """Some rows of a tree of columns, leaving the constant ones broadcast."""
-    count = np.count_nonzero(rows) if rows.dtype == bool else len(rows)
+    count = int(rows.sum()) if rows.dtype == bool else len(rows)
 
     def cut(column: np.ndarray) -> np.ndarray:
         return (
@@ -59,22 +62,27 @@ def select(columns: Any, rows: np.ndarray) -> Any:
     return columns if rows.dtype == bool and count == len(rows) else jax.tree.map(cut, columns)
 
 
+def distinct_rows(columns: Any, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each kind, and each row's kind.
+
+    Kinds are in order of `terms`, because a chunk runs until its longest policy ends.
+    """
+    varying = (column for column in jax.tree.leaves(columns) if not is_constant(column))
+    table = np.nan_to_num(np.column_stack([terms, *varying]), nan=-1.0)
+    _, first, kind = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return first, kind.ravel()
+
+
 def price_carefully(
     cases: AbstractCases, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
 ) -> Priced:
     """Price policies of one frequency. Those that are alike per unit are solved once."""
     count = len(rows.age)
-    # Sorted by term first, since a chunk runs until its longest policy ends.
-    keys = [
-        rows.terms.get("term", rows.age),
-        *(c for c in jax.tree.leaves((rows, extra)) if not is_constant(c)),
-    ]
-    table = np.nan_to_num(np.column_stack(keys), nan=-1.0)
-    _, distinct, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    distinct, which = distinct_rows((rows, extra), rows.terms.get("term", rows.age))
     solve = functools.partial(_price, cases, frequency, not np.isnan(rows.premium_rate).all())
     share = None if advance is None else lambda done: advance(done * count // len(distinct))
     results = map_chunks(solve, select((rows, extra), distinct), cases.chunk, share)
-    return Priced(*(column[which.ravel()] for column in results))
+    return Priced(*(column[which] for column in results))
 
 
 @eqx.filter_jit

@@ -42,6 +42,8 @@ class ClassTable:
     def describe(self) -> str:
         table, parts = self.table, [self.table.name]
         if table.by_year is not None:
+            if table.by_year.size == 1 and table.by_age is None:
+                return table.name
             span = f"policy years 1 to {table.by_year.shape[1]}"
             if table.first_issue_age is not None:
                 last = table.first_issue_age + len(table.by_year) - 1

@@ -90,9 +90,8 @@ class ModelBasis(AbstractBasis):
             (rest & ~level, book.rows, self.grid),
         ):
             for frequency, chosen in by_frequency(book, group):
-                slow = frequency is not None or solver is self.grid
                 cases = _MovedCases(
-                    case.model, solver, _SLOW_CHUNK if slow else _chunk_for(case.model)
+                    case.model, solver, frequency is not None or solver is self.grid
                 )
                 priced.fill(
                     chosen, price_carefully(cases, select(rows, chosen), None, frequency, advance)
@@ -106,12 +105,6 @@ def _level_terms(terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return timeless | {name: terms[name][:, 0] for name in BY_YEAR}
 
 
-def _chunk_for(model: Model) -> int:
-    """Every policy carries its own copy of the model, so large models get small chunks."""
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(model) if eqx.is_array(leaf))
-    return int(np.clip(_NUMBERS_PER_CHUNK // numbers, 1, _LARGEST_CHUNK))
-
-
 def _moved(model: Model, age: Scalar, multiplier: Scalar) -> Model:
     model = with_mortality_times(model, multiplier)
     return eqx.tree_at(lambda model: model.population, model, model.population.moved(age))
@@ -120,7 +113,14 @@ def _moved(model: Model, age: Scalar, multiplier: Scalar) -> Model:
 class _MovedCases(AbstractCases):
     model: Model
     solver: AbstractSolver
-    chunk: int = eqx.field(static=True)
+    is_slow: bool = eqx.field(static=True)
+
+    @property
+    def chunk(self) -> int:
+        """Every policy carries its own copy of the model, so large models get small chunks."""
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.model) if eqx.is_array(leaf))
+        most = _SLOW_CHUNK if self.is_slow else _LARGEST_CHUNK
+        return int(np.clip(_NUMBERS_PER_CHUNK // numbers, 1, most))
 
     def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]:
         model = _moved(self.model, row.age, row.multiplier)

@@ -50,11 +50,11 @@ class Policies:
         )
         return values
 
-    def reject(self, rows: np.ndarray, reason: Callable[[int], str]) -> None:
+    def reject(self, rows: np.ndarray, reason: str | Callable[[int], str]) -> None:
         """Record a problem with each row that a mask selects."""
         for row in np.flatnonzero(rows).tolist():
-            earlier = self.problems.get(row)
-            self.problems[row] = reason(row) if earlier is None else f"{earlier}; {reason(row)}"
+            earlier, text = self.problems.get(row), reason(row) if callable(reason) else reason
+            self.problems[row] = text if earlier is None else f"{earlier}; {text}"
 
     @property
     def sound(self) -> np.ndarray:

@@ -9,24 +9,24 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from jaxtyping import Array, Float
 
-from jaxins.calibration.anchor import Selection, anchor, anchoring_grid
+from jaxins.calibration.anchor import Selection
 from jaxins.errors import InputError
 from jaxins.model.checks import (
     NON_NEGATIVE,
     POSITIVE,
     Requirement,
-    Scalar,
     as_floats,
     checked_copy,
     enforce,
 )
 from jaxins.model.interest import Interest
+from jaxins.model.lapse import PowerLapse
 from jaxins.model.table import CLOSING_HAZARD, Decrement, Table
+from jaxins.portfolio.anchored import AnchoredCases
 from jaxins.portfolio.basis import AbstractBasis, PolicyModel, by_frequency
 from jaxins.portfolio.book import Book, Rows
-from jaxins.portfolio.careful import AbstractCases, Priced, price_carefully, select
+from jaxins.portfolio.careful import Priced, price_carefully, select
 from jaxins.portfolio.chunks import Advance
 from jaxins.portfolio.classes import (
     ClassTable,
@@ -37,13 +37,13 @@ from jaxins.portfolio.classes import (
 )
 from jaxins.portfolio.columns import plain_name
 from jaxins.portfolio.policies import Policies
-from jaxins.pricing.case import Case, warn_of_single_precision
+from jaxins.portfolio.tabulated import price_tabulated, suits_tabulation
+from jaxins.pricing.case import warn_of_single_precision
 from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import legs_by_duration, term_of, years_needed
-from jaxins.solvers.life_table import LifeTable
-from jaxins.status import Status, StatusCode, first_failure, raise_on_failure, unless
+from jaxins.status import Status, raise_on_failure
 
 Tables = Table | float | Mapping[Any, Table | float]
+_case_for = eqx.filter_jit(AnchoredCases.case_for)
 _AGELESS = 120  # The oldest issue age, for tables that do not depend on age.
 
 
@@ -135,10 +135,7 @@ class TableBasis(AbstractBasis):
         notes = {}
         for topic, entries in (("Mortality", self.mortality), ("Lapse", self.lapse)):
             for entry in entries:
-                flat = entry.table.by_age is None and np.size(entry.table.by_year) == 1
-                notes[f"{topic} {entry.label}".strip()] = (
-                    entry.table.name if flat else entry.describe()
-                )
+                notes[f"{topic} {entry.label}".strip()] = entry.describe()
         if isinstance(self.interest, list):
             first, last = 100 * self.interest[0], 100 * self.interest[-1]
             ends = f"{first:g}% at 1 year to {last:g}% at {len(self.interest)}"
@@ -171,11 +168,11 @@ class TableBasis(AbstractBasis):
             for entries in (self.mortality, self.lapse)
         )
 
-    def _cases(self) -> "_AnchoredCases":
+    def _cases(self) -> AnchoredCases:
         rates = self.interest
         interest = Interest(spot=rates) if isinstance(rates, list) else Interest(annual=rates)
         mortality, lapse = map(jnp.asarray, self._hazards)
-        return _AnchoredCases(mortality, lapse, Selection(**self.selection), interest)
+        return AnchoredCases(mortality, lapse, Selection(**self.selection), interest)
 
     def _assign(self, policies: Policies, ages: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each policy's two tables. Those that a table cannot start are rejected."""
@@ -236,13 +233,11 @@ class TableBasis(AbstractBasis):
         tables = self._assign(policy, ages)
         if policy.problems:
             raise InputError(policy.problems[0])
-        row = Rows(
-            *(jnp.asarray(x[0]) for x in (ages, multipliers, rates, rates, ages * 0)), terms={}
-        )
-        case, status = eqx.filter_jit(self._cases().case_for)(
-            row, jnp.asarray(tables)[:, 0], contract
-        )
+        age, multiplier, rate = (jnp.asarray(column[0]) for column in (ages, multipliers, rates))
+        row = Rows(age, multiplier, None, rate, None, {})
+        case, status = _case_for(self._cases(), row, np.concatenate(tables), contract)
         raise_on_failure(status)
+        assert isinstance(case.model.lapse, PowerLapse)
         return PolicyModel(case.model, case.solver, amount * float(case.model.lapse.reference))
 
     def _price(self, policies: Policies, book: Book, advance: Advance | None) -> Priced:
@@ -254,52 +249,15 @@ class TableBasis(AbstractBasis):
         current = book.rows.premium_rate if self.reference_rate is None else self.reference_rate
         own = book.rows.reference_rate
         rows = book.rows._replace(reference_rate=np.where(np.isnan(own), current, own))
-        for frequency, chosen in by_frequency(book, policies.sound):
-            results = price_carefully(
-                self._cases(), *select((rows, tables), chosen), frequency, advance
-            )
-            priced.fill(chosen, results)
+        sound = policies.sound
+        for method, suitable in (
+            (price_tabulated, suits_tabulation(rows)),
+            (price_carefully, True),
+        ):
+            for frequency, chosen in by_frequency(
+                book, sound & suitable & (priced.status != Status.OK)
+            ):
+                own_rows, own_tables = select((rows, tables), chosen)
+                cases = self._cases().for_terms_up_to(own_rows.terms["term"].max())
+                priced.fill(chosen, method(cases, own_rows, own_tables, frequency, advance))
         return priced
-
-
-class _AnchoredCases(AbstractCases):
-    mortality: Float[Array, "tables ages years"]
-    lapse: Float[Array, "tables ages years"]
-    selection: Selection
-    interest: Interest
-    chunk: int = eqx.field(static=True, default=32)
-
-    def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]:
-        """`extra` holds the numbers of the policy's two tables."""
-        below, above = (age.astype(int) for age in (jnp.floor(row.age), jnp.ceil(row.age)))
-        mortality, lapse = (
-            table[below] + (row.age - below) * (table[above] - table[below])
-            for table in (self.mortality[extra[0]], self.lapse[extra[1]])
-        )
-        hazards = jnp.stack(
-            [jnp.minimum(mortality * row.multiplier, CLOSING_HAZARD), lapse], axis=1
-        )
-        classical = _classical_rate(hazards, contract, self.interest)
-        reference = jnp.where(row.reference_rate > 0, row.reference_rate, classical)
-        model, status = anchor(hazards, self.selection, reference, self.interest, term_of(contract))
-        status = first_failure(
-            unless(~jnp.isnan(reference), Status.INFINITE_VALUE),
-            unless(reference < jnp.inf, Status.NO_BREAK_EVEN),
-            status,
-        )
-        return Case(model, contract, anchoring_grid(len(hazards))), status
-
-
-def _classical_rate(
-    hazards: Float[Array, "years 2"], contract: Contract, interest: Interest
-) -> Scalar:
-    """The level premium rate that breaks even on the tables as they stand."""
-    level = eqx.tree_at(lambda contract: contract.premium_schedule, contract, jnp.ones(()))
-    table = LifeTable.of_years(hazards).continued(
-        jnp.asarray(len(hazards)), years_needed(contract, interest.force)
-    )
-    annuity, gross, outgo = legs_by_duration(
-        level, table.yearly(interest.force, contract.frequency), interest.force
-    )[0]
-    annuity -= contract.profit_margin * gross
-    return jnp.where(annuity <= 0, jnp.inf, jnp.maximum(outgo / annuity, 1e-12))

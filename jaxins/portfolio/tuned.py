@@ -101,7 +101,7 @@ def _rates(
         advance,
     )
     highest = np.minimum(np.nanmax(rates, initial=1e-6), HIGHEST_RATE)
-    proven = rises_up_to(model, np.asarray(multipliers.min()), np.asarray(highest, float))
+    proven = rises_up_to(model, jnp.asarray(multipliers.min()), jnp.asarray(highest, float))
     return np.where(rates <= np.asarray(proven), rates, np.nan)
 
 

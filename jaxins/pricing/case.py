@@ -51,6 +51,7 @@ class Case(eqx.Module):
     contract: Contract
     solver: AbstractSolver
     past: Past | None = None
+    longest_term: int = eqx.field(static=True, default=LONGEST_TERM)
 
     @property
     def by_year(self) -> bool:
@@ -77,7 +78,7 @@ class Case(eqx.Module):
         """The cohort's years, sound at every duration up to `up_to`, at each force of interest."""
         assert isinstance(self.solver, AbstractMarchingSolver)
         span = Span(*jax.lax.stop_gradient((up_to, term_of(self.contract))))
-        years = years_needed(self.contract, self.model.interest.force)
+        years = years_needed(self.contract, self.model.interest.force, self.longest_term)
         tables, status = self.solver.life_tables(
             self.model, self.price_levels(premium_rate), span, years
         )

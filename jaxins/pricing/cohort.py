@@ -154,7 +154,7 @@ def _present_values(case: Case, premium: Scalar, exits: Exits) -> PerLife:
     discounts = jnp.exp(-hazard_before(forces, jnp.ones(())))
 
     def value(year: Array, part: Array, died: Array, lapsed: Array) -> Array:
-        force, in_advance = forces[year], 1.0
+        force, in_advance = forces[year], jnp.ones(())
         if (frequency := contract.frequency) is not None:
             part, in_advance = (
                 jnp.ceil(part * frequency) / frequency,

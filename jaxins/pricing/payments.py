@@ -54,12 +54,13 @@ class Payments(NamedTuple):
 
     def weighted(self, in_force: Array, deaths: Array, lapses: Array, lasting: Array) -> Self:
         """Each payment times the value, or the number, of those to whom it applies."""
-        weights = (in_force, in_force, in_force, deaths, deaths, lapses, lasting, 1.0)
+        weights = (in_force, in_force, in_force, deaths, deaths, lapses, lasting, jnp.ones(()))
         return type(self)(*(part * weight for part, weight in zip(self, weights, strict=True)))
 
     def on(self, yearly: Yearly, force: ByYear) -> Self:
         """Each year's payments, valued at its start, per life then in force."""
-        return self.weighted(yearly.annuity, *yearly.exit_values.T, jnp.exp(-yearly.killing(force)))
+        deaths, lapses = yearly.exit_values.T
+        return self.weighted(yearly.annuity, deaths, lapses, jnp.exp(-yearly.killing(force)))
 
     def legs(self) -> Float[Array, "*years 3"]:
         """The three numbers of `Legs`."""
@@ -71,9 +72,9 @@ def term_of(contract: Contract) -> Scalar:
     return jnp.array(jnp.inf) if contract.term is None else contract.term
 
 
-def years_needed(contract: Contract, force: ByYear) -> int:
+def years_needed(contract: Contract, force: ByYear, longest_term: int = LONGEST_TERM) -> int:
     """A number of years, known when compiling, after which nothing changes any more."""
-    return 2 + max(LONGEST_TERM, force.size, *(getattr(contract, field).size for field in BY_YEAR))
+    return 2 + max(longest_term, force.size, *(getattr(contract, field).size for field in BY_YEAR))
 
 
 def whole_life_legs(

@@ -92,13 +92,9 @@ def reprice(
         HIGHEST_RATE * amount,
         premium * (1 + changes.max(initial=0)),
     )
-    return Repricing(
-        changes,
-        premium * (1 + changes),
-        *columns,
-        break_even=zero,
-        best=maximise(searched, highest),
-    )  # type: ignore[misc]
+    lapse_rate, mortality_ratio, value, blind_value = columns
+    premiums, best = premium * (1 + changes), maximise(searched, highest)
+    return Repricing(changes, premiums, lapse_rate, mortality_ratio, value, blind_value, zero, best)
 
 
 def selection_effect(

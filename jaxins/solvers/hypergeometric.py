@@ -25,9 +25,8 @@ from jaxins.status import Status, StatusCode, first_failure, unless
 # negligible, and Gregory's formula has it from its integral and its next few terms.
 _SUMMED_DATES = 200
 _GREGORY = (1 / 2, -1 / 12, 1 / 24, -19 / 720, 3 / 160, -863 / 60480)
-_GREGORY_WEIGHTS = sum(
-    weight * np.diff(np.eye(len(_GREGORY)), order, axis=0)[0]
-    for order, weight in enumerate(_GREGORY)
+_GREGORY_WEIGHTS = np.array(_GREGORY) @ np.array(
+    [np.diff(np.eye(len(_GREGORY)), order, axis=0)[0] for order in range(len(_GREGORY))]
 )
 
 

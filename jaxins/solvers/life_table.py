@@ -1,5 +1,6 @@
 """A cohort's forces of mortality and lapse through time, and the values that follow from them."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -72,7 +73,7 @@ class LifeTable(NamedTuple):
         first, later = self._fractions
         forces = in_year(force, jnp.arange(len(self.later_years) + 1))
         years = (
-            jax.vmap(lambda *year, ends=ends: _one_year(*year, ends, frequency))(hazards, part)
+            jax.vmap(functools.partial(_one_year, ends=ends, frequency=frequency))(hazards, part)
             for hazards, part, ends in (
                 (self.first_year[None], forces[:1], first),
                 (self.later_years, forces[1:], later),

@@ -75,14 +75,11 @@ class _Fanning(AbstractMesh):
     """Nodes at fixed numbers of standard deviations from the cohort's centre."""
 
     health: AbstractHealth
+    nodes: Nodes
     centre: Scalar
     spread: Scalar
     scores: Nodes
     middle: int = eqx.field(static=True)  # The first node above the centre.
-
-    @property
-    def nodes(self) -> Nodes:  # type: ignore[override]
-        return self.centre + self.spread * self.scores
 
     def advance(self, nodes: Nodes, start: Scalar, end: Scalar) -> Move:
         if isinstance(health := self.health, BrownianMotion):
@@ -150,7 +147,9 @@ def mesh_for(
             (3 * cells // 8, 5) if isinstance(population, Exponential) else (cells // 2, 4)
         )
         scores = 2 * np.sinh(bend * (np.arange(cells) + 0.5 - middle) / cells)
-        mesh = _Fanning(health, centre, spread, jnp.asarray(scores), middle)
+        mesh = _Fanning(
+            health, centre + spread * scores, centre, spread, jnp.asarray(scores), middle
+        )
         if isinstance(population, Point | Points):
             # Lives that start together lie on every node at once, and are about to be normal.
             normal = _masses(Normal(0.0, 1.0), mesh.scores)

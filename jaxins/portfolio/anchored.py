@@ -1,0 +1,77 @@
+"""One policy's case on anchored tables, built inside compiled code."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxins.calibration.anchor import Selection, anchor, anchoring_grid
+from jaxins.model.checks import (
+    Scalar,
+)
+from jaxins.model.interest import Interest
+from jaxins.model.table import CLOSING_HAZARD
+from jaxins.portfolio.book import Rows
+from jaxins.portfolio.careful import AbstractCases
+from jaxins.pricing.case import Case
+from jaxins.pricing.contract import LONGEST_TERM, Contract
+from jaxins.pricing.payments import legs_by_duration, term_of, years_needed
+from jaxins.solvers.life_table import LifeTable
+from jaxins.status import Status, StatusCode, first_failure, unless
+
+_SHORT_TERM = 32
+
+
+class AnchoredCases(AbstractCases):
+    mortality: Float[Array, "tables ages years"]
+    lapse: Float[Array, "tables ages years"]
+    selection: Selection
+    interest: Interest
+    longest_term: int = eqx.field(static=True, default=LONGEST_TERM)
+
+    def for_terms_up_to(self, years: float) -> Self:
+        """Without the years that short terms never reach, which are most of the work."""
+        if years > _SHORT_TERM:
+            return self
+        shortened = self.mortality[..., :_SHORT_TERM], self.lapse[..., :_SHORT_TERM]
+        return type(self)(shortened[0], shortened[1], self.selection, self.interest, _SHORT_TERM)
+
+    @property
+    def chunk(self) -> int:
+        return 32
+
+    def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]:
+        """`extra` holds the numbers of the policy's two tables."""
+        below, above = (age.astype(int) for age in (jnp.floor(row.age), jnp.ceil(row.age)))
+        mortality, lapse = (
+            table[below] + (row.age - below) * (table[above] - table[below])
+            for table in (self.mortality[extra[0]], self.lapse[extra[1]])
+        )
+        hazards = jnp.stack(
+            [jnp.minimum(mortality * row.multiplier, CLOSING_HAZARD), lapse], axis=1
+        )
+        classical = _classical_rate(hazards, contract, self.interest)
+        reference = jnp.where(row.reference_rate > 0, row.reference_rate, classical)
+        model, status = anchor(hazards, self.selection, reference, self.interest, term_of(contract))
+        status = first_failure(
+            unless(~jnp.isnan(reference), Status.INFINITE_VALUE),
+            unless(reference < jnp.inf, Status.NO_BREAK_EVEN),
+            status,
+        )
+        return Case(model, contract, anchoring_grid(len(hazards)), None, self.longest_term), status
+
+
+def _classical_rate(
+    hazards: Float[Array, "years 2"], contract: Contract, interest: Interest
+) -> Scalar:
+    """The level premium rate that breaks even on the tables as they stand."""
+    level = eqx.tree_at(lambda contract: contract.premium_schedule, contract, jnp.ones(()))
+    table = LifeTable.of_years(hazards).continued(
+        jnp.asarray(len(hazards)), years_needed(contract, interest.force)
+    )
+    annuity, gross, outgo = legs_by_duration(
+        level, table.yearly(interest.force, contract.frequency), interest.force
+    )[0]
+    annuity -= contract.profit_margin * gross
+    return jnp.where(annuity <= 0, jnp.inf, jnp.maximum(outgo / annuity, 1e-12))
