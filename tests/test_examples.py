@@ -28,3 +28,10 @@ def test_three_zeros():
 def test_health_and_finances():
     example = run("health_and_finances.py")
     assert abs(example["check"].value) < 4 * example["check"].standard_error
+
+
+def test_the_readme_example():
+    code = (EXAMPLES.parent / "README.md").read_text().split("```python")[1].split("```")[0]
+    names = {}
+    exec(code, names)
+    assert 100 < names["premium"] < 15_000 and np.all(names["slopes"] > 0)

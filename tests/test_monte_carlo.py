@@ -140,7 +140,7 @@ def test_memory_does_not_grow_with_the_paths():
         )
         return program.lower(0.2).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(4096 * 1000) < 1.1 * memory(4096 * 2)
+    assert memory(2**24) < 1.1 * memory(2**15)
 
 
 def test_a_negative_rate_is_refused():

@@ -35,7 +35,7 @@ def attained_age_basis(
         "Rates": "single-decrement; the hazard is -log(1 - rate) throughout each year of age",
     }
     return ModelBasis(
-        model, (lowest, limit), notes, Grid(cells=8, steps_per_year=24)
+        model, (lowest, limit), notes, Grid(8, 24, extrapolate=False)
     )  # One path needs no cells.
 
 

@@ -27,7 +27,7 @@ from jaxins.status import Status, StatusCode, first_failure, unless
 
 Tree = TypeVar("Tree")
 
-_MOST_PAIRS_PER_GROUP = 16  # At a time, which keeps a batch within the cache.
+_MOST_PAIRS_PER_GROUP = 64  # At a time, which keeps a batch within the cache.
 
 
 class MonteCarlo(AbstractMarchingSolver):
