@@ -192,3 +192,10 @@ def test_high_elasticity_and_an_initial_expense_can_leave_no_break_even_premium(
     assert result.break_even.status == ji.Status.NO_BREAK_EVEN
     assert result.value.max() < result.best.expected_return < 0
     assert repriced(basis_of(elasticity=0.5), initial_expense=6000.0).break_even.ok
+
+
+def test_a_price_cannot_change_after_premiums_have_ended():
+    contract = contract_of(premium_term=5)
+    model, solver, premium = basis_of().model_for(45, contract)
+    with pytest.raises(ji.InputError, match="premiums end after year 5"):
+        ji.reprice(model, contract, premium, [0.1], solver, from_year=6)

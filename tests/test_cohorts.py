@@ -69,3 +69,18 @@ def test_surrender_cost_against_quadrature():
     )
     assert cost.loading > 1e-3
     assert ji.surrender_cost(bessel_model(phi=0.0), UNIT).loading == pytest.approx(0, abs=3e-8)
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        lambda model: ji.all_break_evens(model, UNIT, size=2)[0],
+        lambda model: ji.best_premium(model, UNIT).premium,
+        lambda model: ji.surrender_cost(model, UNIT).loading,
+    ],
+    ids=["all_break_evens", "best_premium", "surrender_cost"],
+)
+def test_results_have_derivatives(result):
+    program = jax.jit(jax.value_and_grad(lambda phi: result(bessel_model(phi=phi, elasticity=2.0))))
+    expected = (program(0.001 + 1e-6)[0] - program(0.001 - 1e-6)[0]) / 2e-6
+    np.testing.assert_allclose(program(0.001)[1], expected, rtol=1e-4)

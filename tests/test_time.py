@@ -94,3 +94,16 @@ def test_density_of_health():
     np.testing.assert_allclose(np.trapezoid(density, states), cohort.in_force, rtol=1e-6)
     with pytest.raises(ji.InputError, match="no density"):
         ji.health_density(step_model(volatility=0.0), UNIT, 0.1, times, states)
+
+
+def test_annual_values_have_derivatives():
+    def value(at):
+        return ji.expected_return(
+            step_model(drift=0.37, volatility=at[0], force=at[1]), ANNUAL, 0.1
+        )
+
+    program, step = jax.jit(jax.value_and_grad(value)), 1e-4
+    for at, way in (([0.8, 0.05], [1, 1]), ([0.0, 0.05], [0, 1])):
+        at, way = np.array(at), step * np.array(way)
+        expected = (program(at + way)[0] - program(at - way)[0]) / 2
+        np.testing.assert_allclose(program(at)[1] @ way, expected, rtol=1e-5)

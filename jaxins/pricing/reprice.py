@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxins.model.checks import Requirement, Rule, Scalar, as_count, as_floats, enforce
+from jaxins.errors import InputError
+from jaxins.model.checks import Requirement, Rule, Scalar, as_count, as_floats, enforce, is_traced
 from jaxins.model.model import Model
 from jaxins.pricing.break_even import BreakEven, smallest_zero
-from jaxins.pricing.case import DURATION, Case, Past, admit, admit_amount
-from jaxins.pricing.contract import Contract
+from jaxins.pricing.case import Case, Past, admit, admit_amount
+from jaxins.pricing.contract import TERM, Contract
 from jaxins.pricing.maximum import BestPremium, maximise
 from jaxins.pricing.payments import legs_by_duration, term_of
 from jaxins.pricing.search import HIGHEST_RATE
@@ -69,17 +70,10 @@ def reprice(
         jnp.asarray(as_count(from_year, "from_year") - 1.0),
         case.contract.sum_insured,
     )
-    last_premium = jnp.minimum(
-        term_of(case.contract), jnp.inf if contract.premium_term is None else contract.premium_term
-    )
-    enforce(Requirement("from_year - 1", duration, DURATION))
-    enforce(
-        Requirement(
-            "the premiums left after from_year",
-            last_premium - duration,
-            Rule("some", lambda x: x > 0),
-        )
-    )
+    enforce(Requirement("from_year", duration + 1, TERM))
+    for term in (case.contract.term, case.contract.premium_term):
+        if term is not None and not is_traced(term) and from_year > term:
+            raise InputError(f"from_year is {from_year}, but premiums end after year {term:g}")
     case = Case(case.model, case.contract, case.solver, Past(duration, premium / amount))
     columns, status = _table(case, changes)
     raise_on_failure(status)
