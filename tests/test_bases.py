@@ -98,6 +98,12 @@ def test_a_damaged_basis_is_refused(tmp_path, old, new, message):
         ji.load_basis(tmp_path / "basis.toml")
 
 
+def test_a_basis_in_a_legacy_code_page_is_refused(tmp_path):
+    (tmp_path / "basis.toml").write_bytes(SAMPLE.replace("Made-up", "Таблица").encode("cp1251"))
+    with pytest.raises(ji.InputError, match="save it as UTF-8"):
+        ji.load_basis(tmp_path / "basis.toml")
+
+
 def test_a_yield_curve_has_constant_forward_rates_between_its_terms(tmp_path):
     (tmp_path / "curve.csv").write_text("Maturity;Spot rate\n3;2,5%\n1;-0,5%\n")
     one, two, three = (1 + np.array(ji.read_curve(tmp_path / "curve.csv"))) ** [1, 2, 3]

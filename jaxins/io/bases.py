@@ -41,7 +41,7 @@ def load_basis(source: PathLike) -> AbstractBasis:
             f"there is no basis {str(source)!r}: give a file, or one of {', '.join(BUILT_IN)}"
         )
     try:
-        return _basis_of(tomllib.loads(decode(read_bytes(path), path)))
+        return _basis_of(tomllib.loads(decode(read_bytes(path), path, unmarked=("utf-8",))))
     except KeyError as error:
         raise InputError(f"{path} is not a usable basis: it lacks {error}") from None
     except (ValueError, TypeError, AttributeError, RecursionError) as error:

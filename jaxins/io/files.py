@@ -31,17 +31,17 @@ def read_bytes(path: Path) -> bytes:
     return content
 
 
-def decode(content: bytes, path: Path) -> str:
-    """Text with plain line ends, by its byte-order mark, or else as UTF-8 or Windows-1252."""
+def decode(content: bytes, path: Path, unmarked: tuple[str, ...] = ("utf-8", "cp1252")) -> str:
+    """Text with plain line ends, by its byte-order mark, or else in an `unmarked` encoding."""
     encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
     if not encodings and b"\0" in content[:4]:
         encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    for encoding in encodings or unmarked:
         with contextlib.suppress(UnicodeDecodeError):
             text = content.decode(encoding)
             if "\0" not in text:
                 return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
+    raise InputError(f"{path} is not text in an encoding that can be read; save it as UTF-8")
 
 
 @contextlib.contextmanager
