@@ -27,7 +27,7 @@ MISTAKES = {
     r"rates\[0\] .* not negative": lambda: ji.StepRate([0], [-1, 1]),
     r"rates must hold real numbers": lambda: ji.StepRate([0], ["a", "b"]),
     r"volatility .* -0.5": lambda: ji.BrownianMotion(1, -0.5),
-    r"drift must be a single number": lambda: ji.BrownianMotion([1, 2], 0.5),
+    r"drift must be a single number or a vector": lambda: ji.BrownianMotion([[1, 2]], 0.5),
     r"Normal.std": lambda: ji.Normal(0, 0),
     r"Exponential.rate": lambda: ji.Exponential(-1),
     r"weights has 1 entries": lambda: ji.Points([1, 2], [1]),

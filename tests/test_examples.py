@@ -2,14 +2,16 @@
 
 import runpy
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def run(name):
-    return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+def run(name, *arguments):
+    with mock.patch("sys.argv", [name, *map(str, arguments)]):
+        return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
 
 def test_thermodynamic_limit():

@@ -7,13 +7,14 @@ import typer
 
 import jaxins
 from jaxins.cli.basis import basis
+from jaxins.cli.calibrate import calibrate
 from jaxins.cli.price import price
 from jaxins.cli.project import project
 from jaxins.cli.reprice import reprice
 from jaxins.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (price, project, reprice, basis):
+for command in (price, calibrate, project, reprice, basis):
     app.command()(command)
 
 

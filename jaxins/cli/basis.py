@@ -21,7 +21,7 @@ _ASSUMPTIONS = ("health_spread", "selectivity", "elasticity", "reference_rate")
 @dataclasses.dataclass
 class BasisOptions:
     basis: Annotated[
-        str | None, _option("FILE|NAME", "A saved basis, or the built-in 'standard'.")
+        str | None, _option("FILE|NAME", "A saved basis, or 'standard' or 'us-whole-life'.")
     ] = None
     mortality: Annotated[
         list[str] | None,
@@ -79,21 +79,22 @@ class BasisOptions:
             name: getattr(self, name) for name in _ASSUMPTIONS if getattr(self, name) is not None
         }
         if self.basis is not None:
-            if self.mortality or self.lapse or self.interest or assumptions or self.attained_age:
-                raise InputError("--basis holds all the assumptions: drop the other basis options")
-            return ji.load_basis(self.basis)
+            if self.mortality or self.lapse or assumptions or self.attained_age:
+                raise InputError(
+                    "--basis holds all the assumptions; only --interest can override it"
+                )
+            saved = ji.load_basis(self.basis)
+            if self.interest is None:
+                return saved
+            return saved.with_interest(read_interest(self.interest, self.decimal))
         if not self.mortality or self.interest is None:
             raise InputError(
                 "give --basis (try --basis standard), or both --mortality and --interest"
             )
-        interest: Any = parse_rate(self.interest)
-        if interest is None and Path(self.interest).exists():
-            interest = ji.read_curve(self.interest, decimal=self.decimal)
-        elif interest is None or not -1 < interest < 1:
-            raise InputError(
-                f"--interest must be a rate such as 0.04 or 4%, or a file, not {self.interest}"
-            )
-        mortality, lapse = self._tables(self.mortality), self._tables(self.lapse or [])
+        interest = read_interest(self.interest, self.decimal)
+        mortality, lapse = (
+            read_tables(e or [], self.decimal) for e in (self.mortality, self.lapse)
+        )
         if not self.attained_age:
             return ji.anchored_basis(mortality, lapse or None, interest, **assumptions)
         if assumptions or any((*mortality, *lapse)) or isinstance(interest, list):
@@ -102,19 +103,38 @@ class BasisOptions:
             )
         return ji.attained_age_basis(mortality[""], lapse.get(""), interest)
 
-    def _tables(self, entries: list[str]) -> dict[str, Any]:
-        from jaxins.io.tables import read_table
 
-        tables = {}
-        for classes, source in map(_split, entries):
-            if classes in tables:
-                raise InputError(
-                    f"two tables are given for {classes or 'all policies'}; "
-                    f"name their classes, as in sex=F:{source}"
-                )
-            rate = parse_rate(source)
-            tables[classes] = read_table(source, decimal=self.decimal) if rate is None else rate
-        return tables
+def read_interest(text: str, decimal: str | None) -> Any:
+    from jaxins.io.curves import read_curve
+
+    rate = parse_rate(text)
+    if rate is None and Path(text).exists():
+        return read_curve(text, decimal=decimal)
+    if rate is None or not -1 < rate < 1:
+        raise InputError(f"--interest must be a rate such as 0.04 or 4%, or a file, not {text}")
+    return rate
+
+
+def read_tables(entries: list[str], decimal: str | None) -> dict[str, Any]:
+    from jaxins.io.tables import read_table
+
+    tables = {}
+    for classes, source in map(_split, entries):
+        if classes in tables:
+            raise InputError(
+                f"two tables are given for {classes or 'all policies'}; "
+                f"name their classes, as in sex=F:{source}"
+            )
+        rate = parse_rate(source)
+        tables[classes] = read_table(source, decimal=decimal) if rate is None else rate
+    return tables
+
+
+def check_basis_destination(out: Path) -> None:
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"cannot write {out}: the name must end in .toml")
+    if not out.parent.is_dir():
+        raise InputError(f"cannot write {out}: there is no folder {out.parent}")
 
 
 def _split(entry: str) -> tuple[str, str]:
@@ -134,8 +154,7 @@ def basis(
     """
     from jaxins.io.bases import save_basis
 
-    if out.suffix.lower() != ".toml":
-        raise InputError(f"cannot write {out}: the name must end in .toml")
+    check_basis_destination(out)
     built = options.build()
     save_basis(built, out)
     print_section("Basis", built.describe() | {"Written to": str(out)})

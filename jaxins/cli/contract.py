@@ -101,7 +101,7 @@ class PolicyOptions:
         classes = {plain_name(column): value for column, _, value in pairs}
         if unknown := classes.keys() - set(basis.class_columns):
             raise InputError(f"this basis has no classes by {', '.join(sorted(unknown))}")
-        current = None if getattr(basis, "reference_rate", None) else self.premium or None
+        current = None if basis.knows_reference else self.premium or None
         policy = basis.model_for(
             self.issue_age,
             contract,

@@ -24,8 +24,12 @@ def print_section(title: str, facts: Mapping[str, str]) -> None:
 
 def print_table(frame: "pl.DataFrame", formats: Mapping[str, str]) -> None:
     """Right-aligned columns. Those with no format of their own are amounts."""
+
+    def cell(value: object, style: str) -> str:
+        return "" if value is None else format(value, style)
+
     columns = [
-        [column.name, *(format(x, formats.get(column.name, "z,.2f")) for x in column)]
+        [column.name, *(cell(x, formats.get(column.name, "z,.2f")) for x in column)]
         for column in frame
     ]
     widths = [max(map(len, cells)) for cells in columns]
@@ -41,3 +45,15 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.advance(task, done)
         bar.update(task, completed=total)
+
+
+@contextlib.contextmanager
+def working(label: str) -> Iterator[Callable[[str], None]]:
+    """A spinner on standard error, or plain lines if that is a log, and a way to add news."""
+    console = Console(stderr=True, markup=False)
+    if not console.is_terminal:
+        console.print(f"{label} ...")
+        yield lambda news: console.print(f"{label}: {news}")
+        return
+    with console.status(label) as spinner:
+        yield lambda news: spinner.update(f"{label}: {news}")

@@ -73,13 +73,13 @@ def _conventions(terms: ContractOptions, policies: "PolicyFile") -> dict[str, st
 
 def _columns(policies: "PolicyFile", basis: "AbstractBasis") -> dict[str, str]:
     from jaxins.portfolio.book import names_products
+    from jaxins.portfolio.model_basis import ModelBasis
     from jaxins.portfolio.policies import known_columns
-    from jaxins.portfolio.table_basis import TableBasis
 
     used = set(known_columns(policies.frame.columns, basis.class_columns).values())
     if "product" in used and not names_products(policies.frame["product"]):
         used -= {"product"} - set(basis.class_columns)
-    if not isinstance(basis, TableBasis):
+    if isinstance(basis, ModelBasis):
         used.discard("reference_premium")
     if "premium" not in used:
         used.discard("duration")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +12,34 @@ import tomli_w
 import jaxins
 from jaxins.errors import InputError
 from jaxins.io.files import PathLike, decode, read_bytes, replacing
+from jaxins.model.ageing import AgeSteps
 from jaxins.model.model import Model
 from jaxins.model.table import Decrement, Table
 from jaxins.portfolio.basis import AbstractBasis
 from jaxins.portfolio.classes import ClassTable
+from jaxins.portfolio.fitted import ClassModel, FittedBasis
 from jaxins.portfolio.model_basis import ModelBasis
 from jaxins.portfolio.price import as_basis
 from jaxins.portfolio.standard import standard_basis
 from jaxins.portfolio.table_basis import TableBasis
 
 FORMAT_VERSION = 1
-BUILT_IN = {"standard": standard_basis}
+BUILT_IN: dict[str, Callable[[], AbstractBasis]] = {
+    "standard": standard_basis,
+    "us-whole-life": lambda: load_basis(Path(__file__).with_name("us_whole_life.toml")),
+}
 
-_PARTS = (
+_PUBLIC_PARTS = (
     *("Model", "Interest", "Grid", "BrownianMotion", "OrnsteinUhlenbeck", "SquaredBessel"),
     *("Point", "Points", "Normal", "Exponential", "StepRate", "AffineRate"),
     *("PowerLapse", "LinearLapse", "SaturatingLapse"),
 )
+_PARTS = {name: getattr(jaxins, name) for name in _PUBLIC_PARTS} | {"AgeSteps": AgeSteps}
 _SELECTION = {"health_spread", "selectivity", "elasticity", "reversion"}
 
 
 def load_basis(source: PathLike) -> AbstractBasis:
-    """A basis from a TOML file, or the built-in and illustrative "standard"."""
+    """A basis from a TOML file, or the built-in "us-whole-life" or "standard"."""
     if isinstance(source, str) and source in BUILT_IN:
         return BUILT_IN[source]()
     path = Path(source)
@@ -63,12 +70,14 @@ def save_basis(basis: AbstractBasis | Model, path: PathLike) -> None:
             [*map(_table_entry, e)] for e in (basis.mortality, basis.lapse)
         )
     else:
-        assert isinstance(basis, ModelBasis)
-        document |= {"kind": "model", "ages": list(basis.ages), "notes": basis.notes}
-        document |= {
-            "model": _part_entry(basis.model, "model"),
-            "grid": _part_entry(basis.grid, "grid"),
-        }
+        assert isinstance(basis, ModelBasis | FittedBasis)
+        document["kind"] = "model" if isinstance(basis, ModelBasis) else "fitted"
+        document |= {"ages": list(basis.ages), "notes": basis.notes}
+        if isinstance(basis, ModelBasis):
+            document["model"] = _part_entry(basis.model, "model")
+        else:
+            document["classes"] = [_class_entry(entry) for entry in basis.models]
+        document["grid"] = _part_entry(basis.grid, "grid")
     with replacing(Path(path)) as temporary:
         temporary.write_text(tomli_w.dumps(_without_none(document)), encoding="utf-8")
 
@@ -93,17 +102,16 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
             selection,
             document.pop("reference_rate", None),
         )
-    elif kind == "model":
-        (lowest, limit), model, grid = (
-            document.pop("ages"),
-            *(_part_of(document.pop(key)) for key in ("model", "grid")),
-        )
-        if not (isinstance(model, Model) and isinstance(grid, jaxins.Grid)):
-            raise InputError("[model] must have the type Model, and [grid] the type Grid")
+    elif kind in ("model", "fitted"):
+        (lowest, limit), grid = document.pop("ages"), _typed(document, "grid", jaxins.Grid)
         notes = {topic: str(note) for topic, note in document.pop("notes", {}).items()}
-        basis = ModelBasis(model, (float(lowest), float(limit)), notes, grid)
+        ages = float(lowest), float(limit)
+        if kind == "model":
+            basis = ModelBasis(_typed(document, "model", Model), ages, notes, grid)
+        else:
+            basis = FittedBasis(tuple(map(_class_of, document.pop("classes"))), ages, notes, grid)
     else:
-        raise InputError(f'kind must be "tables" or "model", but is {kind!r}')
+        raise InputError(f'kind must be "tables", "model" or "fitted", but is {kind!r}')
     _refuse_leftovers(document)
     return basis
 
@@ -112,6 +120,41 @@ def _refuse_leftovers(entry: dict[str, Any]) -> None:
     """A misspelt key must not be ignored."""
     if entry:
         raise InputError(f"unknown key {', '.join(entry)}")
+
+
+def _typed(entry: dict[str, Any], key: str, kind: type) -> Any:
+    if not isinstance(part := _part_of(entry.pop(key)), kind):
+        raise InputError(f"[{key}] must have the type {kind.__name__}")
+    return part
+
+
+def _class_entry(entry: ClassModel) -> dict[str, Any]:
+    ages, rates = entry.reference or (None, None)
+    return _without_none(
+        {
+            "classes": dict(entry.classes) or None,
+            "reference_ages": ages,
+            "reference_rates": rates,
+            "model": _part_entry(entry.model, "model"),
+            "mortality": entry.mortality and _table_entry(ClassTable(entry.mortality, {})),
+            "lapse": entry.lapse and _table_entry(ClassTable(entry.lapse, {})),
+        }
+    )
+
+
+def _class_of(entry: dict[str, Any]) -> ClassModel:
+    reference = None
+    if entry.keys() & {"reference_ages", "reference_rates"}:
+        reference = entry.pop("reference_ages"), entry.pop("reference_rates")
+    found = ClassModel(
+        _typed(entry, "model", Model),
+        {column: str(value) for column, value in entry.pop("classes", {}).items()},
+        reference,
+        _table_of(entry.pop("mortality"), "mortality").table if "mortality" in entry else None,
+        _table_of(entry.pop("lapse"), "lapse").table if "lapse" in entry else None,
+    )
+    _refuse_leftovers(entry)
+    return found
 
 
 def _table_entry(entry: ClassTable) -> dict[str, Any]:
@@ -148,7 +191,7 @@ def _table_of(entry: dict[str, Any], decrement: Decrement) -> ClassTable:
 
 def _part_entry(part: Any, path: str) -> Any:
     name = type(part).__name__
-    if name in _PARTS and type(part) is getattr(jaxins, name):
+    if type(part) is _PARTS.get(name):
         fields = (field.name for field in dataclasses.fields(part))
         return _without_none(
             {"type": name} | {f: _part_entry(getattr(part, f), f"{path}.{f}") for f in fields}
@@ -163,4 +206,4 @@ def _part_of(entry: Any) -> Any:
         return entry
     if (name := entry.pop("type")) not in _PARTS:
         raise InputError(f"there is no type {name!r}")
-    return getattr(jaxins, name)(**{field: _part_of(value) for field, value in entry.items()})
+    return _PARTS[name](**{field: _part_of(value) for field, value in entry.items()})

@@ -77,8 +77,10 @@ def _decrement(root: Element, name: str) -> Decrement | None:
 
 
 def _are_count_and_amount(first: _Part, second: _Part) -> bool:
-    by_amount = ["amount" in part.description.lower() for part in (first, second)]
-    return first.axes == second.axes and by_amount == [False, True]
+    """Some files give their first table the description of both."""
+    counts, amounts = (part.description.lower() for part in (first, second))
+    by_count = "amount" not in counts or ("number of" in counts and "number of" not in amounts)
+    return first.axes == second.axes and by_count and "amount" in amounts
 
 
 def _part(table: Element, name: str) -> _Part:

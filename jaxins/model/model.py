@@ -92,7 +92,7 @@ def lapse_rate(model: Model, premium_rate: Scalar) -> Rate:
     rate: Any = 0.0 if model.lapse is None else model.lapse
     if callable(rate) and not isinstance(rate, AbstractRate):
         rate = rate(premium_rate)
-    if isinstance(rate, _OnMortalitySteps):
+    if isinstance(rate, OnMortalitySteps):
         return rate.on(model.mortality)
     if callable(rate):
         return rate
@@ -133,9 +133,6 @@ def share_edges(model: Model) -> Model:
     edges are left apart, because each set then has derivatives of its own.
     """
 
-    def base_of(model: Model) -> Any:
-        return model.lapse.base if isinstance(model.lapse, AbstractLapse) else model.lapse
-
     mortality, base = model.mortality, base_of(model)
     if (
         type(base) is StepRate
@@ -143,11 +140,24 @@ def share_edges(model: Model) -> Model:
         and not (is_traced(mortality.edges) or is_traced(base.edges))
         and np.array_equal(mortality.edges, base.edges)
     ):
-        return eqx.tree_at(base_of, model, _OnMortalitySteps(base.rates))
+        return eqx.tree_at(base_of, model, OnMortalitySteps(base.rates))
     return model
 
 
-class _OnMortalitySteps(StepRate):
+def with_own_edges(model: Model) -> Model:
+    """The inverse of `share_edges`, for a model that a user will see."""
+    base = base_of(model)
+    if not isinstance(base, OnMortalitySteps):
+        return model
+    return eqx.tree_at(base_of, model, base.on(model.mortality))
+
+
+def base_of(model: Model) -> Any:
+    """Lapse before its response to price."""
+    return model.lapse.base if isinstance(model.lapse, AbstractLapse) else model.lapse
+
+
+class OnMortalitySteps(StepRate):
     """A step rate that leaves its edges to the model's mortality."""
 
     def __init__(self, rates: Float[Array, " steps"]):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.calibration.anchor import Selection, anchor, anchoring_grid
-from jaxins.model.checks import (
-    Scalar,
-)
+from jaxins.model.checks import Scalar
 from jaxins.model.interest import Interest
+from jaxins.model.lapse import PowerLapse
+from jaxins.model.rates import StepRate
 from jaxins.model.table import CLOSING_HAZARD
 from jaxins.portfolio.book import Rows
-from jaxins.portfolio.careful import AbstractCases
+from jaxins.portfolio.tabulated import AbstractCohortCases
 from jaxins.pricing.case import Case
 from jaxins.pricing.contract import LONGEST_TERM, Contract
 from jaxins.pricing.payments import legs_by_duration, term_of, years_needed
@@ -23,7 +23,7 @@ from jaxins.status import Status, StatusCode, first_failure, unless
 _SHORT_TERM = 32
 
 
-class AnchoredCases(AbstractCases):
+class AnchoredCases(AbstractCohortCases):
     mortality: Float[Array, "tables ages years"]
     lapse: Float[Array, "tables ages years"]
     selection: Selection
@@ -38,8 +38,11 @@ class AnchoredCases(AbstractCases):
         return type(self)(shortened[0], shortened[1], self.selection, self.interest, _SHORT_TERM)
 
     @property
-    def chunk(self) -> int:
-        return 32
+    def response(self) -> PowerLapse:
+        return PowerLapse(StepRate([], [1.0]), 1.0, self.selection.elasticity)
+
+    def by_multiple(self) -> Self:
+        return eqx.tree_at(lambda cases: cases.selection.elasticity, self, jnp.ones(()))
 
     def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]:
         """`extra` holds the numbers of the policy's two tables."""
@@ -51,15 +54,22 @@ class AnchoredCases(AbstractCases):
         hazards = jnp.stack(
             [jnp.minimum(mortality * row.multiplier, CLOSING_HAZARD), lapse], axis=1
         )
-        classical = _classical_rate(hazards, contract, self.interest)
-        reference = jnp.where(row.reference_rate > 0, row.reference_rate, classical)
-        model, status = anchor(hazards, self.selection, reference, self.interest, term_of(contract))
-        status = first_failure(
-            unless(~jnp.isnan(reference), Status.INFINITE_VALUE),
-            unless(reference < jnp.inf, Status.NO_BREAK_EVEN),
-            status,
+        reference, priced = reference_or_classical(
+            row.reference_rate, hazards, contract, self.interest
         )
-        return Case(model, contract, anchoring_grid(len(hazards)), None, self.longest_term), status
+        model, status = anchor(hazards, self.selection, reference, self.interest, term_of(contract))
+        case = Case(model, contract, anchoring_grid(len(hazards)), None, self.longest_term)
+        return case, first_failure(priced, status)
+
+
+def reference_or_classical(
+    given: Scalar, hazards: Float[Array, "years 2"], contract: Contract, interest: Interest
+) -> tuple[Scalar, StatusCode]:
+    rate = jnp.where(given > 0, given, _classical_rate(hazards, contract, interest))
+    return rate, first_failure(
+        unless(~jnp.isnan(rate), Status.INFINITE_VALUE),
+        unless(rate < jnp.inf, Status.NO_BREAK_EVEN),
+    )
 
 
 def _classical_rate(

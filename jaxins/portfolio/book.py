@@ -39,6 +39,13 @@ class Rows(NamedTuple):
     duration: Any
     terms: dict[str, Any]  # Arguments of `Contract`. Those by policy year are matrices.
 
+    def referred_to(self, current: Any) -> "Rows":
+        """With this reference premium rate for the rows that have none of their own."""
+        own = self.reference_rate
+        if is_constant(own) and np.isnan(own[:1]).all():
+            return self._replace(reference_rate=np.broadcast_to(current, own.shape))
+        return self._replace(reference_rate=np.where(np.isnan(own), current, own))
+
 
 @dataclasses.dataclass
 class Book:

@@ -33,7 +33,7 @@ class Priced(NamedTuple):
 
     def fill(self, rows: np.ndarray, results: "Priced") -> None:
         for whole, part in zip(self, results, strict=True):
-            whole[rows] = part
+            whole[slice(None) if len(part) == len(whole) else rows] = part
 
 
 class AbstractCases(eqx.Module):
@@ -46,6 +46,12 @@ class AbstractCases(eqx.Module):
 
     @abc.abstractmethod
     def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]: ...
+
+    @abc.abstractmethod
+    def price_quickly(
+        self, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
+    ) -> Priced:
+        """Price what a fast path can vouch for. Any status but `OK` asks for the careful search."""
 
 
 def select(columns: Any, rows: np.ndarray) -> Any:

@@ -24,11 +24,15 @@ def _class_name(column: str, value: object) -> str:
     return _SPELLINGS.get(column, {}).get(plain_name(text), text)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class ClassTable:
-    """A table for the policies whose columns have these values: for all, if there are none."""
+def class_names(column: str, values: pl.Series) -> pl.Series:
+    """A column of classes in their standard spellings, with "" for an empty cell."""
+    text = values.cast(pl.String).fill_null("")
+    return text.replace({value: _class_name(column, value) for value in text.unique()})
 
-    table: Table
+
+class ForClass:
+    """Something for the policies whose columns have these values: for all, if there are none."""
+
     classes: Mapping[str, str]
 
     @property
@@ -38,6 +42,12 @@ class ClassTable:
     @property
     def label(self) -> str:
         return ", ".join(f"{column}={value}" for column, value in self.classes.items())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ClassTable(ForClass):
+    table: Table
+    classes: Mapping[str, str]
 
     def describe(self) -> str:
         table, parts = self.table, [self.table.name]
@@ -74,16 +84,11 @@ def check_classes(tables: Sequence[ClassTable], decrement: Decrement) -> None:
         seen.append(entry.conditions)
 
 
-def assign_tables(
-    tables: Sequence[ClassTable], policies: Policies, decrement: Decrement
-) -> np.ndarray:
+def assign_tables(tables: Sequence[ForClass], policies: Policies, kind: str) -> np.ndarray:
     """For each policy, the number of the table that fits it most closely."""
     columns = sorted({column for entry in tables for column in entry.conditions})
-    given = {column: policies.columns[column].cast(pl.String).fill_null("") for column in columns}
-    names = {
-        column: text.replace({value: _class_name(column, value) for value in text.unique()})
-        for column, text in given.items()
-    }
+    given = {column: policies.columns[column] for column in columns}
+    names = {column: class_names(column, values) for column, values in given.items()}
     closeness = np.zeros((len(tables), len(policies)), int)
     for fit, entry in zip(closeness, tables, strict=True):
         fit += 1 + len(entry.conditions)
@@ -92,16 +97,12 @@ def assign_tables(
     best = closeness.max(axis=0)
 
     def classes_of(row: int) -> str:
-        return ", ".join(f"{column} {text[row]!r}" for column, text in given.items())
+        return ", ".join(f"{column} {text[row] or ''!r}" for column, text in given.items())
 
     known = "; ".join(entry.label for entry in tables)
-    policies.reject(
-        best == 0, lambda row: f"no {decrement} table fits {classes_of(row)} (there are: {known})"
-    )
+    policies.reject(best == 0, lambda row: f"no {kind} fits {classes_of(row)} (there are: {known})")
     tied = (best > 0) & ((closeness == best).sum(axis=0) > 1)
-    policies.reject(
-        tied, lambda row: f"several {decrement} tables fit {classes_of(row)} equally well"
-    )
+    policies.reject(tied, lambda row: f"several {kind}s fit {classes_of(row)} equally well")
     return closeness.argmax(axis=0)
 
 

@@ -1,9 +1,10 @@
 """One model for all policies, its population moved by each policy's issue age."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,12 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxins.errors import InputError
-from jaxins.model.checks import POSITIVE, Requirement, Scalar, as_floats, enforce
-from jaxins.model.model import Model, with_mortality_times
+from jaxins.model.ageing import at_issue_age
+from jaxins.model.checks import POSITIVE, Requirement, Scalar, as_floats, checked_copy, enforce
+from jaxins.model.model import Model, with_mortality_times, with_own_edges
 from jaxins.model.population import state_shape
-from jaxins.portfolio.basis import AbstractBasis, PolicyModel, by_frequency
+from jaxins.portfolio.basis import (
+    AbstractBasis,
+    Group,
+    PolicyModel,
+    Rates,
+    by_frequency,
+    describe_interest,
+    interest_of,
+    outside_basis,
+    reject_outside,
+)
 from jaxins.portfolio.book import Book, Rows
-from jaxins.portfolio.careful import AbstractCases, Priced, price_carefully, select
+from jaxins.portfolio.careful import AbstractCases, Priced, select
 from jaxins.portfolio.chunks import Advance
 from jaxins.portfolio.policies import Policies
 from jaxins.portfolio.tuned import price_tuned, suits_tuned_path
@@ -48,9 +60,10 @@ class ModelBasis(AbstractBasis):
     def oldest_age(self) -> float:
         return self.ages[1]
 
-    def _outside(self, age: float) -> str:
-        covered = f"from {self.ages[0]:g} to below {self.ages[1]:g}"
-        return f"issue_age {age:g} is outside the basis, which covers ages {covered}"
+    def with_interest(self, interest: Rates) -> Self:
+        model = eqx.tree_at(lambda model: model.interest, self.model, interest_of(interest))
+        notes = self.notes | {"Interest": describe_interest(interest)}
+        return dataclasses.replace(self, model=model, notes=notes)
 
     def model_for(
         self,
@@ -62,41 +75,35 @@ class ModelBasis(AbstractBasis):
         reference_premium: float | None = None,
     ) -> PolicyModel:
         if not self.ages[0] <= issue_age < self.ages[1]:
-            raise InputError(self._outside(issue_age))
+            raise InputError(outside_basis(issue_age, self.ages))
         multiplier = as_floats(mortality_multiplier, "mortality_multiplier")
         enforce(Requirement("mortality_multiplier", multiplier, POSITIVE))
         return PolicyModel(
-            _moved(self.model, jnp.asarray(issue_age, float), multiplier), self.grid, None
+            with_own_edges(moved_model(self.model, jnp.asarray(issue_age, float), multiplier)),
+            self.grid,
+            None,
         )
 
-    def _price(self, policies: Policies, book: Book, advance: Advance | None) -> Priced:
+    def _groups(self, policies: Policies, book: Book) -> Iterator[Group]:
         if state_shape(self.model.population):
             raise InputError("a model that serves as a basis needs a state that is one number")
-        case = admit(_moved(self.model, jnp.zeros(()), jnp.ones(())), Contract(), None)
+        case = admit(self._at_age_zero, Contract(), None)
         marches = isinstance(case.solver, AbstractMarchingSolver)
-        ages, priced = book.rows.age, Priced.blank(len(policies))
-        outside = (ages < self.ages[0]) | (ages >= self.ages[1])
-        policies.reject(policies.sound & outside, lambda row: self._outside(ages[row]))
+        reject_outside(policies, book.rows.age, self.ages)
         sound = policies.sound
         level = book.is_level_whole_life & (not depends_on_duration(case.model, case.contract))
         level_rows = book.rows._replace(terms=_level_terms(book.rows.terms))
-
-        tuned = sound & level & (book.frequencies == 0) & suits_tuned_path(case.model, level_rows)
-        if tuned.any():
-            priced.fill(tuned, price_tuned(case.model, select(level_rows, tuned), advance))
-        rest = sound & (priced.status != Status.OK)
-        for group, rows, solver in (
-            (rest & level, level_rows, self.grid if marches else case.solver),
-            (rest & ~level, book.rows, self.grid),
+        for members, rows, solver in (
+            (sound & level, level_rows, self.grid if marches else case.solver),
+            (sound & ~level, book.rows, self.grid),
         ):
-            for frequency, chosen in by_frequency(book, group):
-                cases = _MovedCases(
-                    case.model, solver, frequency is not None or solver is self.grid
-                )
-                priced.fill(
-                    chosen, price_carefully(cases, select(rows, chosen), None, frequency, advance)
-                )
-        return priced
+            for group in by_frequency(book, members, MovedCases(case.model, solver), rows, None):
+                slow = group.frequency is not None or solver is self.grid
+                yield group._replace(cases=MovedCases(case.model, solver, slow))
+
+    @functools.cached_property
+    def _at_age_zero(self) -> Model:
+        return moved_model(checked_copy(self.model, "model"), jnp.zeros(()), jnp.ones(()))
 
 
 def _level_terms(terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -105,15 +112,14 @@ def _level_terms(terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return timeless | {name: terms[name][:, 0] for name in BY_YEAR}
 
 
-def _moved(model: Model, age: Scalar, multiplier: Scalar) -> Model:
-    model = with_mortality_times(model, multiplier)
-    return eqx.tree_at(lambda model: model.population, model, model.population.moved(age))
+def moved_model(model: Model, age: Scalar, multiplier: Scalar) -> Model:
+    return at_issue_age(with_mortality_times(model, multiplier), age)
 
 
-class _MovedCases(AbstractCases):
+class MovedCases(AbstractCases):
     model: Model
     solver: AbstractSolver
-    is_slow: bool = eqx.field(static=True)
+    is_slow: bool = eqx.field(static=True, default=False)
 
     @property
     def chunk(self) -> int:
@@ -123,5 +129,13 @@ class _MovedCases(AbstractCases):
         return int(np.clip(_NUMBERS_PER_CHUNK // numbers, 1, most))
 
     def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]:
-        model = _moved(self.model, row.age, row.multiplier)
+        model = moved_model(self.model, row.age, row.multiplier)
         return Case(model, contract, self.solver), jnp.int32(Status.OK)
+
+    def price_quickly(
+        self, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
+    ) -> Priced:
+        priced = Priced.blank(len(rows.age))
+        if not self.is_slow and (tuned := suits_tuned_path(self.model, rows)).any():
+            priced.fill(tuned, price_tuned(self.model, select(rows, tuned), advance))
+        return priced

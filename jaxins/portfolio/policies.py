@@ -99,8 +99,12 @@ def known_columns(headers: list[str], class_columns: tuple[str, ...]) -> dict[st
 
 
 def policies_of(frame: Any, class_columns: tuple[str, ...]) -> Policies:
+    return columns_of(frame, known_columns(list(map(str, frame.columns)), class_columns))
+
+
+def columns_of(frame: Any, found: Mapping[str, str]) -> Policies:
+    """Some of a frame's columns, from the header of each."""
     headers = {str(header): header for header in frame.columns}
-    found = known_columns([str(header) for header in frame.columns], class_columns)
     return Policies({name: _series(name, frame[headers[header]]) for name, header in found.items()})
 
 

@@ -9,8 +9,10 @@ import polars as pl
 from jaxins.errors import InputError
 from jaxins.model.checks import checked_copy
 from jaxins.model.model import Model
-from jaxins.portfolio.basis import AbstractBasis
+from jaxins.portfolio.basis import AbstractBasis, Group
 from jaxins.portfolio.book import Book
+from jaxins.portfolio.careful import Priced, price_carefully, select
+from jaxins.portfolio.chunks import Advance
 from jaxins.portfolio.model_basis import ModelBasis
 from jaxins.portfolio.policies import as_frame, is_pandas, policies_of
 from jaxins.pricing.contract import Contract
@@ -52,7 +54,9 @@ def price_portfolio(
     basis, frame = as_basis(basis), as_frame(policies)
     checked = policies_of(frame, basis.class_columns)
     book = Book.of(checked, Contract() if contract is None else checked_copy(contract, "contract"))
-    priced = basis._price(checked, book, progress)
+    priced = Priced.blank(len(checked))
+    for group in basis._groups(checked, book):
+        priced.fill(group.members, price_group(group, progress))
 
     codes = priced.status.astype(np.uint32)
     problems = _STATUS_MESSAGES.gather(codes)
@@ -64,6 +68,14 @@ def price_portfolio(
     return _with_results(
         frame, results | {"status": _STATUS_NAMES.gather(codes), "problem": problems}
     )
+
+
+def price_group(group: Group, advance: Advance | None) -> Priced:
+    _, cases, rows, extra, frequency = group
+    priced = cases.price_quickly(rows, extra, frequency, advance)
+    if (rest := priced.status != Status.OK).any():
+        priced.fill(rest, price_carefully(cases, *select((rows, extra), rest), frequency, advance))
+    return priced
 
 
 def as_basis(basis: AbstractBasis | Model) -> AbstractBasis:

@@ -2,32 +2,31 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import polars as pl
 
 from jaxins.calibration.anchor import Selection
 from jaxins.errors import InputError
 from jaxins.model.checks import (
-    NON_NEGATIVE,
     POSITIVE,
     Requirement,
     as_floats,
-    checked_copy,
     enforce,
 )
-from jaxins.model.interest import Interest
-from jaxins.model.lapse import PowerLapse
 from jaxins.model.table import CLOSING_HAZARD, Decrement, Table
 from jaxins.portfolio.anchored import AnchoredCases
-from jaxins.portfolio.basis import AbstractBasis, PolicyModel, by_frequency
-from jaxins.portfolio.book import Book, Rows
-from jaxins.portfolio.careful import Priced, price_carefully, select
-from jaxins.portfolio.chunks import Advance
+from jaxins.portfolio.basis import (
+    AbstractBasis,
+    Group,
+    Rates,
+    by_frequency,
+    describe_interest,
+    interest_of,
+)
+from jaxins.portfolio.book import Book
 from jaxins.portfolio.classes import (
     ClassTable,
     assign_tables,
@@ -35,15 +34,9 @@ from jaxins.portfolio.classes import (
     hazards_by_issue_age,
     last_issue_age,
 )
-from jaxins.portfolio.columns import plain_name
 from jaxins.portfolio.policies import Policies
-from jaxins.portfolio.tabulated import price_tabulated, suits_tabulation
-from jaxins.pricing.case import warn_of_single_precision
-from jaxins.pricing.contract import Contract
-from jaxins.status import Status, raise_on_failure
 
 Tables = Table | float | Mapping[Any, Table | float]
-_case_for = eqx.filter_jit(AnchoredCases.case_for)
 _AGELESS = 120  # The oldest issue age, for tables that do not depend on age.
 
 
@@ -65,8 +58,8 @@ def anchored_basis(
     one. Otherwise the reference is each policy's `premium`, or its classical break-even premium.
     """
     return TableBasis(
-        _class_tables(mortality, "mortality"),
-        _class_tables(0.0 if lapse is None else lapse, "lapse"),
+        class_tables(mortality, "mortality"),
+        class_tables(0.0 if lapse is None else lapse, "lapse"),
         np.asarray(interest).tolist(),
         {
             "health_spread": health_spread,
@@ -78,7 +71,7 @@ def anchored_basis(
     )
 
 
-def _class_tables(tables: Tables, decrement: Decrement) -> tuple[ClassTable, ...]:
+def class_tables(tables: Tables, decrement: Decrement) -> tuple[ClassTable, ...]:
     entries = []
     for key, table in (tables if isinstance(tables, Mapping) else {"": tables}).items():
         pairs = [part.partition("=") for part in str(key).split(",") if part.strip()]
@@ -119,12 +112,16 @@ class TableBasis(AbstractBasis):
                     "reference_rate", as_floats(self.reference_rate, "reference_rate"), POSITIVE
                 )
             )
-        self._cases()  # Checks the other numbers.
+        _ = self._cases  # Checks the other numbers.
 
     @property
     def class_columns(self) -> tuple[str, ...]:
         entries = (*self.mortality, *self.lapse)
         return tuple(dict.fromkeys(column for entry in entries for column in entry.conditions))
+
+    @property
+    def knows_reference(self) -> bool:
+        return self.reference_rate is not None
 
     @property
     def oldest_age(self) -> float:
@@ -136,12 +133,7 @@ class TableBasis(AbstractBasis):
         for topic, entries in (("Mortality", self.mortality), ("Lapse", self.lapse)):
             for entry in entries:
                 notes[f"{topic} {entry.label}".strip()] = entry.describe()
-        if isinstance(self.interest, list):
-            first, last = 100 * self.interest[0], 100 * self.interest[-1]
-            ends = f"{first:g}% at 1 year to {last:g}% at {len(self.interest)}"
-            notes["Interest"] = f"spot rates from {ends}; the last forward rate continues"
-        else:
-            notes["Interest"] = f"{100 * self.interest:g}% a year, effective"
+        notes["Interest"] = describe_interest(self.interest)
         reference = "each policy's own premium, or else its classical break-even premium"
         if self.reference_rate is not None:
             reference = f"{self.reference_rate:g} per unit of sum insured"
@@ -168,17 +160,17 @@ class TableBasis(AbstractBasis):
             for entries in (self.mortality, self.lapse)
         )
 
+    @functools.cached_property
     def _cases(self) -> AnchoredCases:
-        rates = self.interest
-        interest = Interest(spot=rates) if isinstance(rates, list) else Interest(annual=rates)
+        interest = interest_of(self.interest)
         mortality, lapse = map(jnp.asarray, self._hazards)
         return AnchoredCases(mortality, lapse, Selection(**self.selection), interest)
 
     def _assign(self, policies: Policies, ages: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each policy's two tables. Those that a table cannot start are rejected."""
         chosen = (
-            assign_tables(self.mortality, policies, "mortality"),
-            assign_tables(self.lapse, policies, "lapse"),
+            assign_tables(self.mortality, policies, "mortality table"),
+            assign_tables(self.lapse, policies, "lapse table"),
         )
         for entries, hazards, numbers in zip(
             (self.mortality, self.lapse), self._hazards, chosen, strict=True
@@ -202,62 +194,11 @@ class TableBasis(AbstractBasis):
             )
         return chosen
 
-    def model_for(
-        self,
-        issue_age: float,
-        contract: Contract,
-        *,
-        classes: Mapping[str, str] | None = None,
-        mortality_multiplier: float = 1.0,
-        reference_premium: float | None = None,
-    ) -> PolicyModel:
-        warn_of_single_precision()
-        contract = checked_copy(contract, "contract")
-        given = {plain_name(column): value for column, value in (classes or {}).items()}
-        if missing := [column for column in self.class_columns if column not in given]:
-            raise InputError(f"this basis needs the policy's class: {', '.join(missing)}")
-        numbers = {
-            "issue_age": issue_age,
-            "mortality_multiplier": mortality_multiplier,
-            "reference_premium": reference_premium,
-        }
-        policy = Policies({name: pl.Series([value]) for name, value in (given | numbers).items()})
-        ages, amount = policy.numbers("issue_age", NON_NEGATIVE), float(contract.sum_insured)
-        multipliers = policy.numbers("mortality_multiplier", POSITIVE)
-        rates = (
-            policy.numbers(
-                "reference_premium", POSITIVE, blank=amount * (self.reference_rate or np.nan)
-            )
-            / amount
-        )
-        tables = self._assign(policy, ages)
-        if policy.problems:
-            raise InputError(policy.problems[0])
-        age, multiplier, rate = (jnp.asarray(column[0]) for column in (ages, multipliers, rates))
-        row = Rows(age, multiplier, None, rate, None, {})
-        case, status = _case_for(self._cases(), row, np.concatenate(tables), contract)
-        raise_on_failure(status)
-        assert isinstance(case.model.lapse, PowerLapse)
-        return PolicyModel(case.model, case.solver, amount * float(case.model.lapse.reference))
+    def with_interest(self, interest: Rates) -> Self:
+        return dataclasses.replace(self, interest=np.asarray(interest).tolist())
 
-    def _price(self, policies: Policies, book: Book, advance: Advance | None) -> Priced:
-        warn_of_single_precision()
-        tables, priced = (
-            np.column_stack(self._assign(policies, book.rows.age)),
-            Priced.blank(len(policies)),
-        )
-        current = book.rows.premium_rate if self.reference_rate is None else self.reference_rate
-        own = book.rows.reference_rate
-        rows = book.rows._replace(reference_rate=np.where(np.isnan(own), current, own))
-        sound = policies.sound
-        for method, suitable in (
-            (price_tabulated, suits_tabulation(rows)),
-            (price_carefully, True),
-        ):
-            for frequency, chosen in by_frequency(
-                book, sound & suitable & (priced.status != Status.OK)
-            ):
-                own_rows, own_tables = select((rows, tables), chosen)
-                cases = self._cases().for_terms_up_to(own_rows.terms["term"].max())
-                priced.fill(chosen, method(cases, own_rows, own_tables, frequency, advance))
-        return priced
+    def _groups(self, policies: Policies, book: Book) -> Iterator[Group]:
+        tables = np.column_stack(self._assign(policies, book.rows.age))
+        rows = book.rows.referred_to(self.reference_rate or book.rows.premium_rate)
+        for group in by_frequency(book, policies.sound, self._cases, rows, tables):
+            yield group._replace(cases=self._cases.for_terms_up_to(group.rows.terms["term"].max()))

@@ -5,19 +5,22 @@ and the legs are linear in a contract's amounts. So policies of one age, class a
 table of their legs' coefficients, as Chebyshev series in that multiple.
 """
 
+import abc
 import functools
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
 from jaxins.model.checks import Scalar
-from jaxins.portfolio.anchored import AnchoredCases
+from jaxins.model.interest import Interest
+from jaxins.model.lapse import AbstractLapse
 from jaxins.portfolio.book import Rows
-from jaxins.portfolio.careful import Priced, distinct_rows, select
+from jaxins.portfolio.careful import AbstractCases, Priced, distinct_rows, select
 from jaxins.portfolio.chunks import Advance, map_chunks
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import Legs, legs_by_duration
@@ -35,13 +38,35 @@ Series = Float[Array, "orders 2 3"]
 """The three legs, at issue and at the policy's duration."""
 
 
-def suits_tabulation(rows: Rows) -> Bool[np.ndarray, " policies"]:
-    """With a premium schedule, one multiple does not describe all the years."""
-    return np.all(rows.terms["premium_schedule"] == 1, axis=1)
+class AbstractCohortCases(AbstractCases):
+    """Cases whose lapse responds to the premium relative to a reference of the policy's own."""
+
+    interest: eqx.AbstractVar[Interest]
+    response: eqx.AbstractVar[AbstractLapse | None]  # None unless it is one multiple for all lives.
+
+    @property
+    def chunk(self) -> int:
+        return 32
+
+    @abc.abstractmethod
+    def by_multiple(self) -> Self:
+        """These cases with lapse in proportion to the premium."""
+
+    def price_quickly(
+        self, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
+    ) -> Priced:
+        # With a premium schedule, one multiple does not describe all the years.
+        level = np.all(rows.terms["premium_schedule"] == 1, axis=1) & (self.response is not None)
+        priced = Priced.blank(len(level))
+        if level.any():
+            priced.fill(
+                level, price_tabulated(self, *select((rows, extra), level), frequency, advance)
+            )
+        return priced
 
 
 def price_tabulated(
-    cases: AnchoredCases,
+    cases: AbstractCohortCases,
     rows: Rows,
     tables: np.ndarray,
     frequency: int | None,
@@ -61,7 +86,7 @@ def price_tabulated(
         )
         own = np.einsum("p...a,pa->p...", series[cohort], amounts)
         rates = rows.premium_rate, rows.reference_rate
-        return _solve(cases.selection.elasticity, own, rows.terms["profit_margin"], *rates)
+        return _solve(cases.response, own, rows.terms["profit_margin"], *rates)
 
     for start in range(0, len(first), _COHORTS_HELD):
         series = map_chunks(
@@ -78,11 +103,15 @@ def price_tabulated(
 
 @eqx.filter_jit
 def _tabulate(
-    cases: AnchoredCases, frequency: int | None, widths: tuple[int, ...], rows: Rows, tables: Array
+    cases: AbstractCohortCases,
+    frequency: int | None,
+    widths: tuple[int, ...],
+    rows: Rows,
+    tables: Array,
 ) -> Float[Array, "cohorts orders 2 3 amounts+1"]:
     """Each cohort's series with no amounts, and then for a unit of each amount. NaN on failure."""
     # With these, the premium rate is the multiple of lapse.
-    cases = eqx.tree_at(lambda cases: cases.selection.elasticity, cases, jnp.ones(()))
+    cases = cases.by_multiple()
     force, nothing = cases.interest.force, jnp.zeros(len(_SCALARS) + sum(widths))
 
     def of_cohort(row: Rows, tables: Array) -> Array:
@@ -115,7 +144,11 @@ def _tabulate(
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
 def _solve(
-    elasticity: Scalar, series: Series, margin: Scalar, premium_rate: Scalar, reference_rate: Scalar
+    response: AbstractLapse,
+    series: Series,
+    margin: Scalar,
+    premium_rate: Scalar,
+    reference_rate: Scalar,
 ) -> Priced:
     def at_multiple(multiple: Scalar, series: Array) -> Array:
         """Clenshaw's sum. Past the table's end it stays level, and the result is then disowned."""
@@ -133,7 +166,7 @@ def _solve(
     status = unless(converged.all() & (reference_rate > 0), Status.NOT_CONVERGED)
 
     def multiple(rate: Scalar) -> Scalar:
-        return (rate / reference_rate) ** elasticity
+        return response.factor(rate / reference_rate)
 
     def legs(rate: Scalar) -> Legs:
         annuity, outgo = at_multiple(multiple(rate), target)

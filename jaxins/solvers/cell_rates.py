@@ -22,19 +22,19 @@ def cell_rates(model: Model, premium_rate: Scalar) -> CellRates:
     rates = model.mortality, lapse_rate(model, premium_rate)
     if all(isinstance(rate, StepRate) for rate in rates):
         steps = steps_of(model, premium_rate)
-        return _swept(steps.edges, jnp.stack([steps.mortality, steps.lapse]))
+        return swept(steps.edges, jnp.stack([steps.mortality, steps.lapse]))
     mortality, lapse = map(_one_rate, rates)
     return lambda start, end: jnp.concatenate([mortality(start, end), lapse(start, end)])
 
 
 def _one_rate(rate: Rate) -> CellRates:
     if isinstance(rate, StepRate) and len(rate.edges):
-        return _swept(rate.edges, rate.rates[None])
+        return swept(rate.edges, rate.rates[None])
     on_nodes = jax.vmap(lambda x: jnp.reshape(rate(x), 1).astype(x.dtype), out_axes=1)
     return lambda start, end: on_nodes((start + end) / 2)
 
 
-def _swept(edges: Float[Array, " steps-1"], rates: Float[Array, "rates steps"]) -> CellRates:
+def swept(edges: Float[Array, " steps-1"], rates: Float[Array, "rates steps"]) -> CellRates:
     """A cell's mean is the difference across it of the rate's integral, averaged along the way."""
     find = Finder.of(edges)
     # Entry i of each of these belongs to the lower end of step i, or to the first step's upper end.

@@ -33,7 +33,7 @@ from jaxins.solvers.marching import (
 from jaxins.solvers.mesh import AbstractMesh, Nodes, mesh_for
 from jaxins.status import Status, StatusCode, first_failure, unless
 
-_FIRST_YEAR_ROUNDS = 4
+FIRST_YEAR_ROUNDS = 4
 _TOLERATED_AT_THE_ENDS = 1e-6
 _IMPLICIT_SHARE = 1 - math.sqrt(0.5)
 
@@ -90,7 +90,7 @@ class Grid(AbstractMarchingSolver):
         mesh, cohort = start_cohort(model, self.cells * refinement, self.bounds)
         steps, horizon = self.steps_per_year * refinement, self.horizon or LONGEST_HORIZON
         # Time passes in rounds of equally many steps: several in the first year, then one a year.
-        opening = _FIRST_YEAR_ROUNDS if self.steps_per_year > 1 else 1
+        opening = FIRST_YEAR_ROUNDS if self.steps_per_year > 1 else 1
         first_year = jnp.asarray(first_year_fractions(opening * steps, steps))
         rates = model.mortality, lapse_rate(model, in_year(premium_rates, 0))
         tallied = jnp.array([True, *(not isinstance(rate, AffineRate) for rate in rates), True])
@@ -177,7 +177,7 @@ def follow(
 
 
 def moved(mesh: AbstractMesh, cohort: Cohort, start: Scalar, end: Scalar) -> Cohort:
-    """Diffuse to the middle of the next time step."""
+    """Diffuse to the middle of the next time step. Given a matrix of masses, it is a linear map."""
     move, time = mesh.advance(cohort.nodes, start, end), (start + end) / 2
     middles = (cohort.nodes + move.nodes) / 2
     nodes, slip = (cohort.middles + middles) / 2, cohort.slip + move.slip / 2
@@ -194,13 +194,16 @@ def moved(mesh: AbstractMesh, cohort: Cohort, start: Scalar, end: Scalar) -> Coh
 
     def implicit_step(masses: Nodes) -> Nodes:
         bands = -jnp.roll(up, 1), 1 + up + down, -jnp.roll(down, -1)
-        return jax.lax.linalg.tridiagonal_solve(*bands, masses[:, None])[:, 0]
+        columns = masses.reshape(len(masses), -1)
+        return jax.lax.linalg.tridiagonal_solve(*bands, columns).reshape(masses.shape)
 
     # Two implicit steps combine into one of second order that damps every fast mode.
     once = implicit_step(cohort.masses)
     masses = once + (implicit_step(once) - once) * (1 - _IMPLICIT_SHARE) / _IMPLICIT_SHARE
-    masses = jnp.where(masses < 0, 0.0, masses)
-    return Cohort(masses / masses.sum(), time, middles, move.slip / 2, move.nodes)
+    if masses.ndim == 1:
+        masses = jnp.where(masses < 0, 0.0, masses)
+        masses /= masses.sum()
+    return Cohort(masses, time, middles, move.slip / 2, move.nodes)
 
 
 def thinned(

@@ -1,0 +1,118 @@
+"""Calibration: the fit to published tables, speed against SciPy, and the intervals' coverage."""
+
+import sys
+import time
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+import polars as pl
+from harness import insist, print_table, timed
+from scipy.optimize import minimize
+
+import jaxins as ji
+from jaxins.calibration.likelihood import Objective
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import simulated
+
+AGES = range(25, 76, 10)
+PATIENCE = 20  # SciPy is stopped at this multiple of jaxins' warm time.
+LAPSE = {age: ji.read_table(f"soa:{1624 + n}") for n, age in enumerate(AGES)}
+
+
+def experience(ages, mortality=3265):
+    return ji.experience_from_tables(ji.read_table(f"soa:{mortality}"), LAPSE, ages)
+
+
+def with_rates(cells):
+    rates = {n: 1 - (-pl.col(n) / pl.col("exposure")).exp() for n in ("actual", "expected")}
+    return cells.with_columns(**rates)
+
+
+def misses(cells):
+    """The RMS of log q in percent, and of lapse in points."""
+    deaths, lapses = (with_rates(cells).filter(exit=kind) for kind in ("deaths", "lapses"))
+    gaps = (deaths["expected"] / deaths["actual"]).log(), lapses["expected"] - lapses["actual"]
+    return [f"{100 * np.sqrt((gap**2).mean()):.2f}" for gap in gaps]
+
+
+def regression(known, wanted):
+    """Log lapse on a term for each policy year and a quadratic in issue age: the RMS in points."""
+    known, wanted = (with_rates(cells).filter(exit="lapses") for cells in (known, wanted))
+
+    def design(cells):
+        ages = cells["issue_age"].to_numpy()
+        return np.column_stack([np.eye(25)[cells["policy_year"] - 1], ages, ages**2])
+
+    weights = known["actual"].to_numpy()
+    slopes = np.linalg.lstsq(design(known) * weights[:, None], np.log(weights) * weights)[0]
+    gaps = np.exp(design(wanted) @ slopes) - wanted["actual"].to_numpy()
+    return f"{100 * np.sqrt(np.mean(gaps**2)):.2f}"
+
+
+def accuracy(fit):
+    cells = fit.residuals
+    rows = [["None", *misses(cells), regression(cells, cells)]]
+    for age in AGES:
+        others = ji.calibrate(experience([other for other in AGES if other != age]))
+        unseen = others.predict(experience([age]))
+        rows.append([age, *misses(unseen), regression(others.residuals, unseen)])
+    for table in (3266, 3287, 1152):
+        rows.append(
+            [
+                f"None, on table {table}",
+                *misses(ji.calibrate(experience(AGES, table)).residuals),
+                "",
+            ]
+        )
+    header = ["Issue age left out", "Mortality, %", "Lapse, points", "Regression's lapse, points"]
+    print_table("RMS misses", header, rows)
+
+
+def against_scipy(fit, first):
+    """The same compiled loss and start. SciPy is given the smoothing that jaxins had to find."""
+    warm, _ = timed(lambda: ji.calibrate(fit.experience).converged)
+    estimate = fit._fits[0].fit.estimate
+    objective, problem, directions = (
+        estimate.objective,
+        estimate.linear.problem,
+        estimate.freedom.directions,
+    )
+    compiled = eqx.filter_jit(Objective.loss)
+
+    def loss(point):
+        return min(float(compiled(objective, problem, objective.centre + directions @ point)), 1e12)
+
+    point, target = np.zeros(directions.shape[1]), estimate.loss_and_gradient()[0] + 0.01
+    loss(point)
+
+    def stop(intermediate_result):
+        if intermediate_result.fun <= target or time.perf_counter() - start > PATIENCE * warm:
+            raise StopIteration
+
+    start, limits = time.perf_counter(), {"maxfun": 10**9, "maxiter": 10**9, "ftol": 0, "gtol": 0}
+    found = minimize(loss, point, method="L-BFGS-B", callback=stop, options=limits)
+    seconds, left = time.perf_counter() - start, max(found.fun - target, 0)
+    rows = [
+        ["jaxins, with compiling", f"{first:.1f}", f"{first / warm:.1f}", 0],
+        ["jaxins", f"{warm:.1f}", 1, 0],
+        [f"SciPy, {found.nit} steps", f"{seconds:.1f}", f"{seconds / warm:.1f}", f"{left:.3g}"],
+    ]
+    print_table("The fit to the tables", ["", "Seconds", "Times jaxins' time", "Loss left"], rows)
+
+
+def coverage(studies=400):
+    hits = np.mean([simulated.covered(simulated.fit(seed)) for seed in range(studies)], axis=0)
+    names = [name for name, values in simulated.TRUTH.items() for _ in values]
+    rows = [[name, f"{share:.1%}"] for name, share in zip(names, hits, strict=True)]
+    print_table(f"95% intervals in {studies} studies", ["Parameter", "Covered"], rows)
+    insist(abs(hits.mean() - 0.95) < 0.02, f"the intervals cover {hits.mean():.1%}")
+
+
+if __name__ == "__main__":
+    first, fit = timed(lambda: ji.calibrate(experience(AGES)))
+    insist(fit.converged, fit.message)
+    against_scipy(fit, first)
+    accuracy(fit)
+    coverage()

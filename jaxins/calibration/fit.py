@@ -1,0 +1,204 @@
+"""`calibrate`: check the request, and fit each class."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import polars as pl
+
+from jaxins.calibration.cohorts import arrange, company_rates
+from jaxins.calibration.experience import EVENTS, Experience, experience_from_cells
+from jaxins.calibration.identify import fit_class
+from jaxins.calibration.likelihood import Problem
+from jaxins.calibration.plan import DEFAULTS, Plan, default_plan
+from jaxins.calibration.result import Calibration, FittedClass, cohorts_of
+from jaxins.calibration.rounds import Settings
+from jaxins.errors import InputError
+from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Requirement, as_count, as_floats, enforce
+from jaxins.model.lapse import AbstractLapse
+from jaxins.model.model import Model
+from jaxins.model.rates import AbstractRate
+from jaxins.model.table import Decrement, Table
+from jaxins.portfolio.basis import Rates, interest_of
+from jaxins.portfolio.classes import assign_tables, check_classes
+from jaxins.portfolio.fitted import YEARLY_GRID, ClassModel, FittedBasis
+from jaxins.portfolio.policies import Policies
+from jaxins.portfolio.table_basis import Tables, class_tables
+from jaxins.pricing.case import admit
+from jaxins.pricing.contract import Contract
+from jaxins.solvers.grid import Grid
+
+LBFGS = optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(25, initial_guess_strategy="one"))
+_FINE_GRID = Grid(96, 4, extrapolate=False)
+_SIDES: tuple[Decrement, Decrement] = "mortality", "lapse"
+
+
+def calibrate(
+    experience: Experience | Any,
+    model: Model | None = None,
+    *,
+    interest: Rates | None = None,
+    mortality: Tables | None = None,
+    lapse: Tables | None = None,
+    assume: Mapping[str, float] | None = None,
+    response: str = "power",
+    reference_rate: float | None = None,
+    freeze: Sequence[str] = (),
+    free: Sequence[str] = (),
+    falling_lapse: bool = True,
+    smoothing: float | None = None,
+    optimiser: optax.GradientTransformation = LBFGS,
+    max_steps: int = 5000,
+    grid: Grid | None = None,
+    progress: Callable[[int, float], None] | None = None,
+) -> Calibration:
+    """Fit a model to an `Experience`, or to a frame of cells, by Poisson likelihood.
+
+    With no `model`, it fits steps of biological age, select factors and a "power" or "saturating"
+    `response`, and `assume` may state the volatility, health_spread, elasticity and selectivity.
+    Your own `model` gives the structure and the starting values; its population is moved by each
+    issue age, and all its arrays are fitted but edges, reference and interest.
+
+    - `mortality`, `lapse`: tables, as for `anchored_basis`, at which to hold that side.
+    - `interest`: for the basis. By default it is the model's, or else 4% a year.
+    - `reference_rate`: one premium per unit at which lapse is at its base, at all ages. By default
+      it is the mean `premium_rate` at each issue age.
+    - `freeze`: parts to leave as they are, by path or last name, as "mortality" or "elasticity".
+    - `free`: "health", "population" or "selectivity", which the default model otherwise holds.
+    - `smoothing`: the strength of the penalty on bends. `None` chooses it, and 0 turns it off.
+    - `progress` is told the steps taken and the deviance, after each round.
+
+    A part that the data cannot tell is held at its starting value, and named in the result.
+    """
+    if not isinstance(experience, Experience):
+        experience = experience_from_cells(experience)
+    tables = {
+        side: class_tables(given, side)
+        for side, given in zip(_SIDES, (mortality, lapse), strict=True)
+        if given is not None
+    }
+    for side, entries in tables.items():
+        check_classes(entries, side)
+    stated = _stated(model, assume, response, reference_rate)
+    if smoothing is not None:
+        enforce(Requirement("smoothing", as_floats(smoothing, "smoothing"), NON_NEGATIVE))
+    if not isinstance(optimiser, optax.GradientTransformation):
+        raise InputError(f"optimiser must be such as optax.adam(0.05), but is {optimiser!r}")
+    steps = as_count(max_steps, "max_steps")
+    settings = Settings(optimiser, smoothing, steps, experience.counted, progress)
+    grid = grid or (YEARLY_GRID if model is None or tables else _FINE_GRID)
+    if not isinstance(grid, Grid) or grid.extrapolate:
+        raise InputError("grid must be a Grid with extrapolate=False")
+    if interest is not None or model is None:
+        interest = np.asarray(0.04 if interest is None else interest).tolist()
+
+    def fit(cells: pl.DataFrame) -> FittedClass:
+        classes = {name: cells[name][0] for name in experience.classes}
+        held = {side: _table_for(entries, classes, side) for side, entries in tables.items()}
+        cells = cells.with_columns(
+            pl.lit(None, pl.Float64).alias(EVENTS[_SIDES.index(side)]) for side in held
+        )
+        reference = _reference(cells, model, reference_rate)
+        entry = ClassModel(model, classes, reference, **held)  # type: ignore[arg-type]
+        unseen = _unseen_sides(cells, entry)
+        if model is None:
+            cohorts, _ = arrange(cells, np.ones(cells.height))
+            rates, price = interest_of(interest), reference_rate or 1.0  # type: ignore[arg-type]
+            plan = default_plan(cohorts, stated, response, price, rates, falling_lapse)
+        else:
+            plan = Plan.of(_prepared(model, interest, grid), falling_lapse)
+        named = plan.parameters.named
+        frozen = named(freeze) + [p for p in plan.parameters.parts if p.name.startswith(unseen)]
+        plan.fixed |= {part.name for part in frozen}
+        hidden = ["health", "population", *["selectivity"] * falling_lapse] * (model is None)
+        reluctant = {*named(hidden)} - {*named(free)}
+        entry = dataclasses.replace(entry, model=plan.model)
+        FittedBasis((entry,), (0.0, 0.0), {}, grid)  # Refuses now what it would refuse later.
+        problem = Problem(plan.parameters, cohorts_of(entry, cells)[0], grid)
+        return FittedClass(entry, cells, fit_class(plan, problem, settings, reluctant))
+
+    with jax.enable_x64(True):
+        fits = tuple(map(fit, experience.by_class()))
+    result = Calibration(experience, fits, grid, interest, model is not None)
+    if not result.converged:
+        warnings.warn(result.message, stacklevel=2)
+    return result
+
+
+def _stated(
+    model: Model | None, assume: Mapping[str, float] | None, response: str, reference: float | None
+) -> dict[str, float]:
+    if model is not None and (assume or response != "power" or reference is not None):
+        raise InputError("your own model states its assumptions, response and reference itself")
+    if response not in ("power", "saturating"):
+        raise InputError(f"response must be 'power' or 'saturating', but is {response!r}")
+    if reference is not None:
+        enforce(Requirement("reference_rate", as_floats(reference, "reference_rate"), POSITIVE))
+    for name, value in (assume or {}).items():
+        if name not in DEFAULTS:
+            raise InputError(f"assume takes {', '.join(DEFAULTS)}, but not {name!r}")
+        rule = POSITIVE if name == "health_spread" else NON_NEGATIVE
+        enforce(Requirement(name, as_floats(value, name), rule))
+    return DEFAULTS | dict(assume or {})
+
+
+def _prepared(model: Model, interest: Rates | None, grid: Grid) -> Model:
+    """Checked, and in float64, with the plain numbers in a user's modules made arrays."""
+    admit(model, Contract(), grid)
+    model = jax.tree.map(
+        lambda x: jnp.asarray(x, float) if eqx.is_inexact_array_like(x) else x, model
+    )
+    if interest is None:
+        return model
+    return eqx.tree_at(lambda model: model.interest, model, interest_of(interest))
+
+
+def _table_for(entries: Any, classes: dict[str, str], side: str) -> Table:
+    for column in {column for entry in entries for column in entry.conditions} - classes.keys():
+        raise InputError(f"the {side} tables are by {column}, but the experience is not")
+    one = Policies({"": pl.Series([0]), **{name: pl.Series([x]) for name, x in classes.items()}})
+    (number,) = assign_tables(entries, one, f"{side} table")
+    if one.problems:
+        raise InputError(one.problems[0])
+    return entries[number].table
+
+
+def _reference(
+    cells: pl.DataFrame, model: Model | None, rate: float | None
+) -> tuple[list[float], list[float]] | None:
+    if model is not None and isinstance(model.lapse, AbstractLapse):
+        rate = float(model.lapse.reference)
+    if rate is not None:
+        return [0.0], [rate]
+    if model is None and "premium_rate" in cells.columns:
+        ages, rates = company_rates(cells)
+        return ages.tolist(), rates.tolist()
+    responds = model is not None and not isinstance(model.lapse, AbstractRate | None)
+    if responds and "premium_rate" not in cells.columns:
+        raise InputError("this model's lapse needs the experience's premium_rate")
+    return None
+
+
+def _unseen_sides(cells: pl.DataFrame, entry: ClassModel) -> tuple[str, ...]:
+    """The sides to leave alone. Each needs a table, or a model of the user's own."""
+    unseen, where = [], f" for {entry.label}" if entry.label else ""
+    for side, events in zip(_SIDES, EVENTS, strict=True):
+        absent = entry.model is not None and side == "lapse" and entry.model.lapse is None
+        if absent and cells[events].sum():
+            raise InputError("the experience has lapses, but the model has no lapse")
+        if absent or not cells[events].sum():
+            unseen.append(side)
+            if entry.model is None and getattr(entry, side) is None:
+                raise InputError(
+                    f"the experience has no {events}{where}; give a table or rate at which to "
+                    f"hold {side}, as --{side} or {side}="
+                )
+    if len(unseen) == len(_SIDES):
+        raise InputError(f"there are no deaths or lapses left to fit{where}")
+    return tuple(unseen)

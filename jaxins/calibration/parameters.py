@@ -1,0 +1,164 @@
+"""A model's numbers as one unconstrained vector, on scales that keep the model valid."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.errors import InputError
+from jaxins.model.model import Model
+
+Vector = Float[Any, " parameters"]
+Scale = Literal["plain", "positive", "negative", "above_one", "falling"]
+
+_NEVER_FITTED = ("edges", "reference", "force", "weights", "start")
+_POSITIVE = (
+    "volatility",
+    "reversion",
+    "std",
+    "rate",
+    "elasticity",
+    "intercept",
+    "slope",
+    "selectivity",
+)
+_BEND = 0.02  # Falls in log lapse from step to step bend towards zero below about this size.
+
+
+class Part(NamedTuple):
+    """One array of the model, named by its path, as in "lapse.base.rates"."""
+
+    name: str
+    first: int
+    shape: tuple[int, ...]
+    scale: Scale
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + int(np.prod(self.shape)))
+
+    @property
+    def field(self) -> str:
+        return self.name.rpartition(".")[2]
+
+    def value(self, vector: Vector) -> Float[Array, " entries"]:
+        free = vector[self.span]
+        match self.scale:
+            case "plain":
+                return free
+            case "falling":
+                falls = _BEND * jax.nn.softplus(free[1:])
+                return jnp.exp(free[0] - jnp.pad(jnp.cumsum(falls), (1, 0)))
+            case "negative":
+                return -jnp.exp(free)
+        return jnp.exp(free) + (self.scale == "above_one")
+
+    def free(self, values: Any) -> np.ndarray:
+        """The inverse of `value`, or the nearest to it."""
+        values = np.ravel(np.asarray(values, float))
+        if self.scale == "plain":
+            return values
+        logarithms = np.log(np.maximum(np.abs(values - (self.scale == "above_one")), 1e-12))
+        if self.scale != "falling":
+            return logarithms
+        falls = np.maximum(-np.diff(logarithms) / _BEND, 0.1)
+        return np.append(logarithms[0], falls + np.log(-np.expm1(-falls)))
+
+
+class Parameters(eqx.Module):
+    """The way between a vector and a model. `template` holds whatever is never fitted."""
+
+    template: Model
+    parts: tuple[Part, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, falling_lapse: bool) -> Self:
+        parts, first = [], 0
+        for name, leaf in leaves_by_name(model).items():
+            if name.rpartition(".")[2] not in _NEVER_FITTED:
+                scale = _scale_of(name, np.asarray(leaf), falling_lapse)
+                parts.append(Part(name, first, np.shape(leaf), scale))
+                first += np.size(leaf)
+        return cls(model, tuple(parts))
+
+    def vector(self, model: Model) -> Vector:
+        leaves = leaves_by_name(model)
+        return np.concatenate([part.free(leaves[part.name]) for part in self.parts])
+
+    def values(self, vector: Vector) -> Vector:
+        return jnp.concatenate([part.value(vector) for part in self.parts])
+
+    def model(self, vector: Vector) -> Model:
+        found = {part.name: part.value(vector).reshape(part.shape) for part in self.parts}
+        return jax.tree.map_with_path(lambda path, x: found.get(_name(path), x), self.template)
+
+    def named(self, names: Sequence[str]) -> list[Part]:
+        """The parts at or under these paths, or with these last names."""
+        chosen = []
+        for name in [names] if isinstance(names, str) else names:
+            found = [
+                p for p in self.parts if f"{p.name}.".startswith(f"{name}.") or p.field == name
+            ]
+            if not found and name not in ("health", "lapse", "interest", *_NEVER_FITTED):
+                known = ", ".join(part.name for part in self.parts)
+                raise InputError(f"the model has no part {name!r}; its parts are {known}")
+            chosen += found
+        return chosen
+
+    def positions(self, part: Part) -> np.ndarray | None:
+        """Where a part's entries lie, if it is a curve: mid-step, or at the log of the year."""
+        if part.name.endswith("_factors") and part.shape:
+            return np.log(np.arange(part.shape[0]) + 1.0)
+        edges = self.edges(part)
+        if edges is None or len(edges) < 2:
+            return None
+        ends = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
+        return (ends[1:] + ends[:-1]) / 2
+
+    def label(self, part: Part, index: int) -> str:
+        """An entry in words."""
+        if (edges := self.edges(part)) is not None:
+            lower, upper = np.concatenate([[-np.inf], edges, [np.inf]])[index : index + 2]
+            return f"{lower:g} to {upper:g}"
+        return "" if not part.shape else f"{'year ' * part.name.endswith('_factors')}{index + 1}"
+
+    def edges(self, part: Part) -> np.ndarray | None:
+        edges = leaves_by_name(self.template).get(part.name.removesuffix("rates") + "edges")
+        return None if edges is None or part.field != "rates" else np.asarray(edges)
+
+
+def leaves_by_name(tree: Any) -> dict[str, Any]:
+    return {
+        _name(path): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if eqx.is_inexact_array(leaf)
+    }
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _scale_of(name: str, values: np.ndarray, falling_lapse: bool) -> Scale:
+    field, of_lapse = name.rpartition(".")[2], name.startswith("lapse.")
+    if field == "rates":
+        return "falling" if falling_lapse and of_lapse and values.size > 1 else "positive"
+    if field == "slope" and of_lapse:
+        return "negative" if falling_lapse and np.all(values < 0) else "plain"
+    if field == "ceiling" and np.all(values > 1):
+        return "above_one"
+    positive = field in _POSITIVE or field.endswith("_factors")
+    return "positive" if positive and np.all(values > 0) else "plain"
+
+
+def roughness(part: Part, positions: np.ndarray, within: range, size: int) -> np.ndarray:
+    """The matrix that gives the changes of a curve's log slope, over some of its entries."""
+    entries = np.eye(size)[part.span][within]
+    rises = _BEND * entries[1:] if part.scale == "falling" else np.diff(entries, axis=0)
+    gaps = np.diff(positions[within])
+    changes = np.diff(rises / gaps[:, None], axis=0)
+    return changes * np.sqrt(2 * np.median(gaps) ** 3 / (gaps[1:] + gaps[:-1]))[:, None]

@@ -1,0 +1,310 @@
+"""What a calibration gives: a basis, its uncertainty, and how well it fits."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import polars as pl
+
+from jaxins.calibration import diagnostics
+from jaxins.calibration.cohorts import Cohorts, arrange
+from jaxins.calibration.experience import EVENTS, Experience
+from jaxins.calibration.identify import Z_95, ClassFit
+from jaxins.calibration.likelihood import Problem, hazards_at
+from jaxins.calibration.parameters import Vector
+from jaxins.calibration.premiums import premium_and_slopes
+from jaxins.errors import InputError
+from jaxins.model.ageing import HORIZON
+from jaxins.model.checks import Scalar
+from jaxins.model.lapse import AbstractLapse
+from jaxins.model.model import Model
+from jaxins.portfolio.basis import AbstractBasis, Rates, describe_interest
+from jaxins.portfolio.classes import ForClass, class_names
+from jaxins.portfolio.columns import plain_name
+from jaxins.portfolio.fitted import ClassModel, FittedBasis, has_no_rates, held_from
+from jaxins.portfolio.model_basis import ModelBasis
+from jaxins.pricing.contract import Contract
+from jaxins.solvers.grid import Grid
+
+Classes = Mapping[str, str] | None
+REPRICING_MARGIN = 0.2
+_REACH = 10  # Years of issue age that a basis covers below the youngest in its experience.
+
+
+class Interval(NamedTuple):
+    """An estimate with its 95% interval. The error is infinite if the data leave it open."""
+
+    estimate: float
+    standard_error: float
+    lower: float
+    upper: float
+
+
+class FittedClass(NamedTuple):
+    entry: ClassModel
+    cells: pl.DataFrame
+    fit: ClassFit
+
+
+def cohorts_of(entry: ClassModel, cells: pl.DataFrame) -> tuple[Cohorts, np.ndarray]:
+    lapse, prices = entry.model.lapse, np.ones(cells.height)
+    if "premium_rate" in cells.columns:
+        prices = _relative_prices(entry, cells)
+    if isinstance(lapse, AbstractLapse):
+        prices = prices * float(lapse.reference)
+    cohorts, cohort = arrange(cells, prices)
+    if (held := entry.held()) is None:
+        return cohorts, cohort
+    for age in cohorts.ages[has_no_rates(held, cohorts.ages)][:1]:
+        raise InputError(f"issue age {age:g} is outside the table that is to be held")
+    years = np.minimum(np.arange(cohorts.events.shape[1]), HORIZON - 1)
+    return cohorts._replace(held=held_from(held, cohorts.ages)[:, years]), cohort
+
+
+def _relative_prices(entry: ClassModel, cells: pl.DataFrame) -> np.ndarray:
+    """Over the reference where there is one. Rounding must not pass for a difference in price."""
+    rates, reference = cells["premium_rate"].to_numpy(), entry.reference
+    if reference is None:
+        return np.ones(len(rates)) if isinstance(entry.model.lapse, AbstractLapse) else rates
+    return np.exp(
+        np.round(np.log(rates / entry.reference_rates(cells["issue_age"].to_numpy())), 12)
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The result of `calibrate`. Where the experience has classes, its methods need them."""
+
+    experience: Experience
+    _fits: tuple[FittedClass, ...]
+    _grid: Grid
+    _interest: Rates | None
+    _own_model: bool
+
+    @property
+    def converged(self) -> bool:
+        return all(one.fit.estimate.failure is None for one in self._fits)
+
+    @property
+    def message(self) -> str:
+        """Whether the fit converged and, if not, why."""
+        failures = [
+            f"the fit{_topic('', one.entry, ' for ')} did not converge: {one.fit.estimate.failure}"
+            for one in self._fits
+            if one.fit.estimate.failure
+        ]
+        return "; ".join(failures) or "converged"
+
+    @functools.cached_property
+    def basis(self) -> AbstractBasis:
+        """Ready for `price_portfolio` and `save_basis`. A fit that did not converge has none."""
+        self._require_convergence()
+        models = tuple(dataclasses.replace(e, model=fit.model()) for e, _, fit in self._fits)
+        cells, only = self.experience.cells, models[0]
+        issued = cells["issue_age"].to_numpy()
+        oldest = np.max(issued + cells["policy_year"].to_numpy())
+        ages = float(max(issued.min() // 1 - _REACH, 0)), float(oldest // 1 + _REACH / 2)
+        if self._own_model and not (only.classes or only.mortality or only.lapse):
+            return ModelBasis(only.model, ages, self._notes(), self._grid)
+        return FittedBasis(models, ages, self._notes(), self._grid)
+
+    def model(self, classes: Classes = None) -> Model:
+        """Your own model, fitted. For the default model, use `basis.model_for`."""
+        self._require_convergence()
+        entry, _, fit = self._class(classes)
+        if not self._own_model or entry.mortality or entry.lapse:
+            raise InputError("this model differs by policy; use basis.model_for(age, contract)")
+        return fit.model()
+
+    @functools.cached_property
+    def parameters(self) -> pl.DataFrame:
+        """Every number of the model. Only those whose `source` is "fitted" have an interval."""
+        return pl.concat(
+            one.fit.table().select(*_literals(one.entry), pl.all()) for one in self._fits
+        )
+
+    @functools.cached_property
+    def residuals(self) -> pl.DataFrame:
+        """For each cell and kind of exit: actual, expected, deviance and residual."""
+        return self.predict(self.experience)
+
+    @property
+    def deviance(self) -> dict[str, float]:
+        totals = self.residuals.group_by("exit").agg(pl.col("deviance").sum()).sort("exit")
+        return dict(totals.iter_rows())
+
+    def predict(self, experience: Experience) -> pl.DataFrame:
+        """The table of `residuals` for any experience, such as a part that was left out."""
+        if set(experience.classes) != set(self.experience.classes):
+            raise InputError(f"the experience needs the classes {self.experience.classes}")
+        frames = []
+        for cells in experience.by_class():
+            entry, _, fit = self._class({name: cells[name][0] for name in experience.classes})
+            with jax.enable_x64(True):
+                cohorts, cohort = cohorts_of(entry, cells)
+                problem = Problem(fit.problem.parameters, cohorts, self._grid)
+                hazards = hazards_at(problem, fit.estimate.vector)
+            if "premium_rate" in cells.columns:
+                cells = cells.with_columns(relative_price=_relative_prices(entry, cells))
+            dispersion = np.maximum(fit.estimate.objective.dispersion, experience.counted)
+            own = hazards[cohort, cells["policy_year"].to_numpy() - 1]
+            frames.append(diagnostics.residuals(cells, own, dispersion))
+        return pl.concat(frames)
+
+    def actual_to_expected(self, by: str = "policy_year") -> pl.DataFrame:
+        """With 95% intervals: by "policy_year", "age", "issue_age", "price" or a class column."""
+        return diagnostics.actual_to_expected(self.residuals, by, self.experience.classes)
+
+    def interval(self, function: Callable[[Model], Scalar], classes: Classes = None) -> Interval:
+        """Carry the uncertainty through any differentiable function of your own model."""
+        self.model(classes)
+        fit = self._class(classes).fit
+        value, slopes = jax.value_and_grad(lambda v: function(fit.model(v)))(fit.estimate.vector)
+        value, error = float(value), float(fit.errors(np.asarray(slopes)))
+        return Interval(value, error, value - Z_95 * error, value + Z_95 * error)
+
+    def premium(
+        self,
+        issue_age: float,
+        contract: Contract,
+        *,
+        classes: Classes = None,
+        reference_premium: float | None = None,
+    ) -> Interval:
+        """A policy's break-even premium, and its sampling error with the held values as stated."""
+        fit = self._class(classes).fit
+        premium, slopes = self._pricer(issue_age, contract, classes)(None, reference_premium)
+        error = float(fit.errors(slopes))
+        with np.errstate(over="ignore"):
+            ends = premium * np.exp(np.array([-Z_95, Z_95]) * error / (premium or 1.0))
+        return Interval(premium, error, *ends.tolist())
+
+    def assumption_ranges(
+        self, issue_age: float, contract: Contract, *, classes: Classes = None
+    ) -> pl.DataFrame:
+        """The premium with each held value at the ends of its plausible range, and all refitted.
+
+        At the price of the experience, a refit gives nearly the same rates whatever is held. So
+        `repriced` is also given: the premium that keeps a further 20% as profit, which moves lapse.
+        """
+        fit, price = self._class(classes).fit, self._pricer(issue_age, contract, classes)
+        margin = 1 - (1 - contract.profit_margin) * (1 - REPRICING_MARGIN)
+        dearer = eqx.tree_at(lambda contract: contract.profit_margin, contract, margin)
+        reprice, classical = self._pricer(issue_age, dearer, classes), self._class(classes).entry
+
+        def premiums(vector: Vector | None) -> list[float | None]:
+            found: list[float | None] = [None, None]
+            try:
+                found[0] = price(vector, None)[0]
+                found[1] = reprice(vector, None if classical.reference else found[0])[0]
+            except InputError:
+                pass  # That nothing breaks even there is shown as an empty cell.
+            return found
+
+        rows: list[tuple[Any, ...]] = [("as stated", None, *premiums(None))]
+        for assumption in fit.held:
+            for value in assumption.plausible:
+                with jax.enable_x64(True):
+                    refit = fit.assuming(assumption, value)
+                found = [None, None] if refit.failure else premiums(refit.vector)
+                rows.append((assumption.name, value, *found))
+        numbers = dict.fromkeys(("value", "premium", "repriced"), pl.Float64)
+        return pl.DataFrame(rows, {"assumption": pl.String, **numbers}, orient="row")
+
+    def describe(self) -> dict[str, str]:
+        """The fit, and what the data could not tell, in words."""
+        facts = {"Fit": self.message}
+        for entry, _, fit in self._fits:
+            found = fit.estimate
+            if not found.linear.sound:
+                continue
+            cells = np.bincount(found.linear.kinds, minlength=2)
+            scores = found.linear.deviances(), found.freedom_used(), found.objective.dispersion
+            for events, count, deviance, used, scatter in zip(EVENTS, cells, *scores, strict=True):
+                if count:
+                    facts[_topic(events.capitalize(), entry)] = (
+                        f"deviance {deviance:,.1f} on {count:,} cells and {used:.1f} effective "
+                        f"parameters; dispersion {scatter:.3g}"
+                    )
+            table = fit.table().filter(pl.col("entry") == "", source="fitted")
+            for name, _, value, _, lower, upper, _ in table.iter_rows():
+                facts[_topic(name, entry)] = f"{value:.4g} (95%: {lower:.4g} to {upper:.4g})"
+        return facts | self._held()
+
+    def __repr__(self) -> str:
+        return "\n  ".join(["Calibration", *(f"{k}: {v}" for k, v in self.describe().items())])
+
+    def _held(self) -> dict[str, str]:
+        by_class: dict[str, dict[str, str]] = {}
+        for entry, _, fit in self._fits:
+            notes = {assumption.name.capitalize(): str(assumption) for assumption in fit.held}
+            for side, table in (("Mortality", entry.mortality), ("Lapse", entry.lapse)):
+                notes |= {side: f"held at {table.name}"} if table else {}
+            if fit.estimate.linear.sound:
+                unknown = fit.table().filter(source="undetermined")["parameter"].value_counts()
+                if listed := ", ".join(f"{n} of {name}" for name, n in sorted(unknown.iter_rows())):
+                    notes["Undetermined"] = f"the data do not settle {listed}"
+            by_class[entry.label] = notes
+        return {
+            topic
+            if all(n.get(topic) == note for n in by_class.values())
+            else f"{topic} {label}": note
+            for label, notes in by_class.items()
+            for topic, note in notes.items()
+        }
+
+    def _notes(self) -> dict[str, str]:
+        notes = {
+            "Basis": f"fitted to {self.experience.describe()['Cells'].replace(':', ' cells:')}"
+        }
+        if not self._own_model:
+            known = "the experience's own premium rates" if self._fits[0].entry.reference else None
+            reference = known or "each policy's own premium, or else its classical break-even one"
+            notes["Health"] = (
+                "biological age, normal about the issue age; volatility and spread in years"
+            )
+            notes["Reference"] = f"lapse is as observed at {reference}"
+        if self._interest is not None:
+            notes["Interest"] = describe_interest(self._interest)
+        return notes | self._held()
+
+    def _require_convergence(self) -> None:
+        if not self.converged:
+            raise InputError(self.message)
+
+    def _class(self, classes: Classes) -> FittedClass:
+        given = {plain_name(name): pl.Series([str(x)]) for name, x in (classes or {}).items()}
+        wanted = {name: class_names(name, value)[0] for name, value in given.items()}
+        for one in self._fits:
+            if one.entry.conditions == wanted:
+                return one
+        known = "; ".join(one.entry.label or "none" for one in self._fits)
+        raise InputError(
+            f"there is no fit for the classes {dict(classes or {})}; there are: {known}"
+        )
+
+    def _pricer(
+        self, issue_age: float, contract: Contract, classes: Classes
+    ) -> Callable[[Vector | None, float | None], tuple[float, np.ndarray]]:
+        fit = self._class(classes).fit
+        problem, moving = fit.problem, fit.estimate.freedom.directions
+        framed = problem.suits_a_frame() and not moving[problem.of_health].any()
+
+        def price(vector: Vector | None, reference: float | None) -> tuple[float, np.ndarray]:
+            cases, row, _ = self.basis._one_policy(issue_age, contract, classes, 1.0, reference)
+            vector = fit.estimate.vector if vector is None else vector
+            return premium_and_slopes(vector, problem.parameters, cases, row, contract, framed)  # type: ignore[arg-type]
+
+        return price
+
+
+def _topic(name: str, entry: ForClass, joint: str = " ") -> str:
+    return f"{name}{joint}{entry.label}" if entry.label else name
+
+
+def _literals(entry: ForClass) -> list[pl.Expr]:
+    return [pl.lit(value).alias(name) for name, value in entry.classes.items()]

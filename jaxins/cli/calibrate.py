@@ -1,0 +1,159 @@
+"""`jaxins calibrate`."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxins.cli.basis import check_basis_destination, read_interest, read_tables
+from jaxins.cli.display import print_section, print_table, working
+from jaxins.cli.options import OptionalOut, command, option_in, parse_rate
+from jaxins.errors import InputError
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from jaxins.calibration.result import Calibration
+
+_study, _fit = option_in("Study"), option_in("Fit")
+_SAMPLE_SUM = 100_000.0
+
+
+@dataclasses.dataclass
+class StudyOptions:
+    experience: Annotated[
+        Path, _study("FILE", "Cells with exposure, deaths and lapses, or a row for each policy.")
+    ]
+    by: Annotated[
+        list[str] | None,
+        _study("COLUMN", "Fit these classes apart, or 'none'. Default: sex, smoker."),
+    ] = None
+    study_start: Annotated[str | None, _study("DATE", "The first day, as 2015-01-01.")] = None
+    study_end: Annotated[str | None, _study("DATE", "The last day.")] = None
+    duration_unit: Annotated[str, _study("UNIT", "years, quarters, months or days.")] = "years"
+    decimal: Annotated[str | None, _study(".|,", "The files' decimal mark, if in doubt.")] = None
+
+
+@dataclasses.dataclass
+class FitOptions:
+    mortality: Annotated[list[str] | None, _fit("TABLE", "Hold mortality at this table.")] = None
+    lapse: Annotated[list[str] | None, _fit("TABLE|RATE", "Hold lapse at this.")] = None
+    interest: Annotated[str, _fit("RATE|FILE", "For the basis. Default 4%.")] = "4%"
+    assume: Annotated[
+        list[str] | None, _fit("NAME=X", "volatility, health_spread, selectivity or elasticity.")
+    ] = None
+    response: Annotated[str, _fit("NAME", "To price: power (the default) or saturating.")] = "power"
+    reference_rate: Annotated[
+        float | None, _fit("X", "One reference premium per unit. Default: each issue age's mean.")
+    ] = None
+    freeze: Annotated[list[str] | None, _fit("PART", "Leave as it is, as in 'elasticity'.")] = None
+    free: Annotated[
+        list[str] | None, _fit("PART", "Fit health, population or selectivity, if the data can.")
+    ] = None
+    smoothing: Annotated[float | None, _fit("X", "Default: chosen from the data.")] = None
+    max_steps: Annotated[int, _fit("N", "Of the optimiser. Default 5000.")] = 5000
+
+    def arguments(self, decimal: str | None) -> dict[str, Any]:
+        stated = {}
+        for name, _, value in (entry.partition("=") for entry in self.assume or ()):
+            if (number := parse_rate(value)) is None:
+                raise InputError(f"--assume takes such as volatility=0.5, not {name}={value}")
+            stated[name.strip().replace("-", "_")] = number
+        return vars(self) | {
+            "mortality": read_tables(self.mortality or [], decimal) or None,
+            "lapse": read_tables(self.lapse or [], decimal) or None,
+            "interest": read_interest(self.interest, decimal),
+            "assume": stated,
+            "freeze": self.freeze or (),
+            "free": self.free or (),
+        }
+
+
+@command
+def calibrate(
+    study: StudyOptions,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The fitted basis, as .toml.")],
+    options: FitOptions,
+    parameters: OptionalOut = None,
+    ranges: Annotated[
+        bool, typer.Option(help="Refit across each held value's range, and show the premium.")
+    ] = True,
+) -> None:
+    """Fit a basis to deaths and lapses. --parameters lists every estimate with its interval.
+
+    Example: jaxins calibrate --experience study.csv --out basis.toml
+    """
+    import jaxins as ji
+    from jaxins.io.results import check_destination, write_results
+
+    check_basis_destination(out)
+    if parameters is not None:
+        check_destination(parameters, [study.experience])
+    arguments = options.arguments(study.decimal)
+    experience = ji.read_experience(
+        study.experience,
+        classes=study.by and [name for name in study.by if name != "none"],
+        study_start=study.study_start,
+        study_end=study.study_end,
+        duration_unit=study.duration_unit,
+        decimal=study.decimal,
+    )
+    print_section("Experience", experience.describe())
+    with working("Fitting") as tell, warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "the fit.* did not converge"
+        )  # It is an error just below.
+        fit = ji.calibrate(
+            experience,
+            progress=lambda steps, deviance: tell(f"step {steps}, deviance {deviance:,.1f}"),
+            **arguments,
+        )
+    if not fit.converged:
+        raise InputError(f"{fit.message}. Nothing was written.")
+    ji.save_basis(fit.basis, out)
+    if parameters is not None:
+        write_results(fit.parameters, parameters)
+    print_section("Fit", fit.describe() | {"Interest": fit.basis.describe()["Interest"]})
+    for by in ("age", "policy_year", *["price"] * ("premium_rate" in experience.cells.columns)):
+        shares = dict.fromkeys(("ratio", "lower", "upper"), ".1%")
+        print_table(
+            fit.actual_to_expected(by), shares | {"exit": "s", by: ".3g", "exposure": ",.0f"}
+        )
+    with working("Pricing a sample policy"):
+        sample, table = _sample_policy(fit, ranges)
+    print_section("Premium", sample)
+    if table is not None:
+        print_table(table, {"assumption": "s", "value": ".3g"})
+    print_section("Result", {"Written to": str(out)})
+
+
+def _sample_policy(
+    fit: "Calibration", ranges: bool
+) -> tuple[dict[str, str], "pl.DataFrame | None"]:
+    """Whole life at a middling issue age of the largest class."""
+    import numpy as np
+
+    import jaxins as ji
+
+    cells = max(fit.experience.by_class(), key=lambda cells: cells["exposure"].to_numpy().sum())
+    classes = {name: cells[name][0] for name in fit.experience.classes}
+    age = float(np.round(np.median(cells["issue_age"].unique().to_numpy())))
+    contract, labels = ji.Contract(_SAMPLE_SUM, 1), [f"{k} {v}" for k, v in classes.items()]
+    facts = {
+        "Policy": ", ".join([f"whole life of {_SAMPLE_SUM:,.0f}, annual, age {age:g}", *labels])
+    }
+    try:
+        premium, error, lower, upper = fit.premium(age, contract, classes=classes)
+    except InputError as problem:
+        return facts | {"Break-even": str(problem)}, None
+    interval = (
+        f"95%: {lower:,.2f} to {upper:,.2f}" if np.isfinite(error) else "the data leave it open"
+    )
+    facts["Break-even"] = f"{premium:,.2f} a year ({interval}), with the held values as stated"
+    if not ranges:
+        return facts, None
+    facts["Ranges"] = "each held value is moved, and all else refitted"
+    facts["Repriced"] = "the premium that keeps 20% as profit, which moves lapse"
+    return facts, fit.assumption_ranges(age, contract, classes=classes)

@@ -1,0 +1,146 @@
+"""`Grid`'s own steps over a fixed number of years, as plain scans, cheap to differentiate."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.model.checks import ByYear, Scalar
+from jaxins.model.model import Model, factors_in
+from jaxins.solvers.cell_rates import cell_rates, swept
+from jaxins.solvers.grid import FIRST_YEAR_ROUNDS, Cohort, Grid, moved, start_cohort, thinned
+from jaxins.solvers.life_table import LifeTable, first_year_fractions
+from jaxins.solvers.marching import AbstractMarchingSolver, Span, lapse_status
+from jaxins.solvers.steps import steps_of
+from jaxins.status import StatusCode
+
+PerYear = Float[Array, "years 2"]
+_HOLDING_TURNS = 8
+
+
+class Frame(NamedTuple):
+    """All that `Grid` does to a Brownian step model before it looks at the rates' values."""
+
+    masses: Float[Array, " cells"]
+    moves: Float[Array, "times cells cells"]
+    shares: Float[Array, "*ages times steps cells"]  # Of each cell's time, on each step.
+
+
+def time_points(grid: Grid, years: int) -> np.ndarray:
+    steps = grid.steps_per_year
+    first_year = first_year_fractions(steps * (FIRST_YEAR_ROUNDS if steps > 1 else 1), steps)
+    return np.append(first_year, 1 + np.arange(1, (years - 1) * steps + 1) / steps)
+
+
+def frame_of(model: Model, ages: Float[Array, " ages"], grid: Grid, years: int) -> Frame:
+    """For the population moved by each age. Only `shares` depends on that."""
+    mesh, first = start_cohort(model, grid.cells, None)
+    edges, times = steps_of(model, jnp.ones(())).edges, jnp.asarray(time_points(grid, years))
+
+    def step(earlier: Cohort, ends: tuple[Scalar, Scalar]) -> tuple[Cohort, tuple[Array, ...]]:
+        cohort = moved(mesh, earlier._replace(masses=jnp.eye(grid.cells)), *ends)
+        return cohort._replace(masses=first.masses), (cohort.masses, earlier.nodes, cohort.nodes)
+
+    moves, starts, ends = jax.lax.scan(step, first, (times[:-1], times[1:]))[1]
+    on_steps = jax.vmap(swept(edges, jnp.eye(len(edges) + 1)))
+    return Frame(first.masses, moves, jax.lax.map(lambda a: on_steps(starts + a, ends + a), ages))
+
+
+def yearly_hazards(
+    model: Model,
+    premium_rate: Scalar,
+    grid: Grid,
+    years: int,
+    held: PerYear | None = None,
+    frame: Frame | None = None,
+) -> tuple[PerYear, PerYear]:
+    """The cohort's forces of mortality and lapse in each policy year, and its duration factors.
+
+    With one step a year, the factors can be made to give `held` forces, where those are not NaN.
+    """
+    times = time_points(grid, years)
+    middles = ((times[:-1] + times[1:]) / 2).astype(int)
+    inputs = jnp.asarray(np.diff(times)), jax.vmap(factors_in, (None, 0))(model, middles), held
+    if frame is None:
+        hazards, factors = _scan(*_on_the_mesh(model, premium_rate, grid, times), inputs)
+    else:
+        hazards, factors = _scan(*_in_a_frame(model, premium_rate, frame, middles), inputs)
+    if (steps := grid.steps_per_year) == 1:
+        return hazards, factors
+    opening = FIRST_YEAR_ROUNDS * steps
+    table = LifeTable(hazards[:opening], hazards[opening:].reshape(-1, steps, 2))
+    return table.yearly(jnp.zeros(()), None).hazards, factors[opening - 1 :: steps]
+
+
+class Framed(AbstractMarchingSolver):
+    """A grid with one step a year, for the one health and population that its frame was made of."""
+
+    grid: Grid
+    frame: Frame
+
+    def objection(self, model: Model) -> str | None:
+        return self.grid.objection(model)
+
+    def life_tables(
+        self, model: Model, premium_rates: ByYear, span: Span, years: int
+    ) -> tuple[tuple[LifeTable, ...], StatusCode]:
+        known = len(self.frame.moves)
+        hazards, _ = yearly_hazards(model, premium_rates, self.grid, known, None, self.frame)
+        table = LifeTable.of_years(hazards).continued(jnp.asarray(known), years)
+        return (table,), lapse_status(model, premium_rates)
+
+
+Mover = tuple[Callable[[Cohort, Any], tuple[Cohort, Array]], Cohort, Any]
+"""A function that moves the cohort and gives its cells' rates, the first cohort, and its inputs."""
+
+
+def _on_the_mesh(model: Model, premium_rate: Scalar, grid: Grid, times: np.ndarray) -> Mover:
+    mesh, first = start_cohort(model, grid.cells, grid.bounds)
+    rates = cell_rates(model, premium_rate)
+
+    def move(earlier: Cohort, ends: tuple[Scalar, Scalar]) -> tuple[Cohort, Array]:
+        cohort = moved(mesh, earlier, *ends)
+        return cohort, rates(earlier.nodes, cohort.nodes)
+
+    return move, first, (jnp.asarray(times[:-1]), jnp.asarray(times[1:]))
+
+
+def _in_a_frame(model: Model, premium_rates: ByYear, frame: Frame, years: np.ndarray) -> Mover:
+    steps = jax.vmap(steps_of, (None, 0))(model, jnp.atleast_1d(premium_rates))
+    by_price = jnp.stack([steps.mortality, steps.lapse], axis=1)
+    by_time = None if len(by_price) == 1 else by_price[np.minimum(years, len(by_price) - 1)]
+
+    def move(earlier: Cohort, inputs: tuple[Array, ...]) -> tuple[Cohort, Array]:
+        rates = (by_price[0] if by_time is None else inputs[2]) @ inputs[1]
+        masses = inputs[0] @ earlier.masses
+        return earlier._replace(masses=jnp.where(masses < 0, 0.0, masses)), rates
+
+    return move, Cohort(frame.masses, *[jnp.zeros(())] * 4), (frame.moves, frame.shares, by_time)
+
+
+def _scan(move: Any, first: Cohort, motion: Any, inputs: Any) -> tuple[Array, Array]:
+    def step(earlier: Cohort, inputs: Any) -> tuple[Cohort, tuple[Array, Array]]:
+        (cohort, rates), (length, factors, wanted) = move(earlier, inputs[0]), inputs[1]
+        if wanted is not None:
+            factors = _holding_factors(cohort.masses, rates, factors, wanted)
+        masses, hazards = thinned(cohort.masses, rates * factors[:, None], length)
+        return cohort._replace(masses=masses), (hazards, factors)
+
+    return jax.lax.scan(step, first, (motion, inputs))[1]
+
+
+def _holding_factors(
+    masses: Array, rates: Float[Array, "2 cells"], factors: Array, wanted: Array
+) -> Float[Array, "2"]:
+    """A cohort's force is almost proportional to its factor, so rescaling converges quickly."""
+    free, target = jnp.isnan(wanted), jnp.where(wanted > 0, wanted, 1e-20)
+
+    def rescale(factors: Array, _: None) -> tuple[Array, None]:
+        found = thinned(masses, rates * factors[:, None], jnp.ones(()))[1]
+        return factors * jnp.where(free, 1.0, target / jnp.where(free, 1.0, found)), None
+
+    start = jnp.where(free, factors, target / jnp.where(free, 1.0, rates @ masses))
+    return jax.lax.scan(rescale, start, length=_HOLDING_TURNS)[0] * (wanted != 0)
