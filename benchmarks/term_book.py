@@ -11,13 +11,17 @@ import jaxins as ji
 MODEL = Path(lifelib.__file__).parent / "libraries" / "basiclife" / "BasicTerm_M"
 
 
-def main():
+def lifelib_projection():
     peer = modelx.read_model(MODEL)
 
     def projection():
         peer.Projection.clear_all()  # Or it would answer from its cache.
         return peer.Projection.result_pv()
 
+    return projection
+
+
+def main():
     policies = ji.read_policies(MODEL / "model_point_table.xlsx")
     mortality = {"sex=M": ji.read_table("soa:3265"), "sex=F": ji.read_table("soa:3266")}
     basis = ji.anchored_basis(mortality, ji.read_table("soa:1539"), 0.04)
@@ -32,7 +36,7 @@ def main():
     contenders = {
         "jaxins": pricing(plain),
         "jaxins, with expenses that make every policy distinct": pricing(loaded),
-        "lifelib `BasicTerm_M`": projection,
+        "lifelib `BasicTerm_M`": lifelib_projection(),
     }
     first = {name: timed(function) for name, function in contenders.items()}
     for name, (_, result) in first.items():

@@ -7,6 +7,7 @@ with the columns premium_jump_ratio, duration, exposure_count and lapse_count. I
 import sys
 
 import jax
+import numpy as np
 import polars as pl
 
 import jaxins as ji
@@ -19,15 +20,10 @@ def cells_of(study, duration):
     band = pl.col("premium_jump_ratio").str.extract(r"(\d+)\.01").cast(pl.Float64) + 0.5
     jump = pl.when(pl.col("duration") == duration).then(band).when(duration="6-9").then(1.0)
     totals = study.group_by(premium_rate=jump).agg(pl.col("exposure_count", "lapse_count").sum())
-    # The study counts a whole year for each lapse, so its ratio is an annual rate.
-    hazard = -(1 - pl.col("lapse_count") / pl.col("exposure_count")).log()
-    return totals.drop_nulls().select(
-        "premium_rate",
-        issue_age=0,
-        policy_year=1,
-        exposure=pl.col("lapse_count") / hazard,
-        lapses="lapse_count",
-    )
+    # The study counts a whole year for each lapse. A few tiny bands lose all their policies.
+    cells = totals.drop_nulls().filter(pl.col("lapse_count") < pl.col("exposure_count"))
+    cells = cells.with_columns(issue_age=0, policy_year=1)
+    return ji.experience_from_cells(cells, initial_exposure=True)
 
 
 def fit_response(cells, response):
@@ -44,8 +40,14 @@ def miss_in_points(fit):
 
 
 if __name__ == "__main__":
-    study, base = pl.read_csv(sys.argv[1]), ji.StepRate([], [0.05])
-    shock = fit_response(cells_of(study, "10"), ji.SaturatingLapse(base, 1.0, 1.0, 30.0))
-    print(f"Year 10, saturating, misses by {miss_in_points(shock):.2f} points\n{shock}")
-    lasting = fit_response(cells_of(study, "13+"), ji.PowerLapse(base, 1.0, 1.0))
-    print(f"From year 13, a power, misses by {miss_in_points(lasting):.2f} points\n{lasting}")
+    study, start = pl.read_csv(sys.argv[1]), ji.SaturatingLapse(ji.StepRate([], [0.05]), 1, 1, 30)
+    fits = {year: fit_response(cells_of(study, year), start) for year in ("10", "11", "12", "13+")}
+    print(f"In year 10 the saturating response misses by {miss_in_points(fits['10']):.2f} points.")
+    for year, fit in fits.items():
+        print(f"Year {year}: {fit}")
+
+    # One elasticity for all years: each year's counts by the present value of those in force.
+    staying = np.exp(-float(fits["10"].model().lapse.base.rates[0])) / 1.04
+    weights = -np.diff(staying ** np.arange(4), append=0)
+    level = weights @ [float(fit.model().lapse.elasticity) for fit in fits.values()]
+    print(f"With weights {weights.round(3)}, the level elasticity is {level:.2f}.")

@@ -15,7 +15,7 @@ import jaxins as ji
 
 jax.config.update("jax_enable_x64", True)
 
-ISSUE_AGES = range(20, 86, 5)
+ISSUE_AGES = range(25, 76, 5)
 SOURCES = {"m": ("soa:3265", "soa:1621"), "f": ("soa:3266", "soa:1622")}
 
 
@@ -39,5 +39,5 @@ if __name__ == "__main__":
     print(fit)
     source = "us-whole-life: fitted to the 2015 VBT (non-smokers) and LIMRA/SOA 2005-07 lapses"
     notes = fit.basis.notes | {"Basis": source}
-    basis = dataclasses.replace(fit.basis, ages=(18.0, 96.0), notes=notes)
+    basis = dataclasses.replace(fit.basis, ages=(18.0, 86.0), notes=notes)
     ji.save_basis(basis, sys.argv[1] if len(sys.argv) > 1 else "us_whole_life.toml")

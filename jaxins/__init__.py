@@ -35,6 +35,9 @@ _EXPORTS = {
     "pricing.surrender": ("surrender_cost",),
     "pricing.value": ("expected_return",),
     "portfolio.price": ("price_portfolio",),
+    "portfolio.sensitivities": ("sensitivities",),
+    "portfolio.shocks": ("Scenario",),
+    "portfolio.stress": ("stress",),
     "portfolio.classical": ("attained_age_basis",),
     "portfolio.table_basis": ("anchored_basis",),
     "calibration.experience": ("Experience", "experience_from_cells"),
@@ -46,6 +49,14 @@ _EXPORTS = {
     "io.curves": ("read_curve",),
     "io.policies": ("read_policies",),
     "io.tables": ("read_table",),
+    "report.plots": (
+        "plot_actual_to_expected",
+        "plot_cohort",
+        "plot_health",
+        "plot_repricing",
+        "plot_return",
+        "plot_sensitivities",
+    ),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

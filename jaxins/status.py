@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     GRID_TOO_COARSE = 16
     OFF_THE_GRID = 17
     NOT_ANCHORED = 18
+    NO_DERIVATIVE = 19
 
     @property
     def message(self) -> str:
@@ -94,6 +95,7 @@ _MESSAGES = {
         "the grid could not follow this diffusion; give the states' range, as Grid(bounds=(0, 50))"
     ),
     Status.NOT_ANCHORED: "no duration factors reproduce the tables; lower the health spread",
+    Status.NO_DERIVATIVE: "the premium has no finite derivative in some parameter; ask for fewer",
 }
 
 StatusCode = Int[Array, ""]

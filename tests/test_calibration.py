@@ -150,5 +150,5 @@ def test_a_users_own_lapse_module_is_recovered():
 
 def test_the_response_to_a_premium_jump(outside_file):
     example = run("price_response.py", outside_file("lapse_by_premium_jump.csv"))
-    assert example["miss_in_points"](example["shock"]) < 3
-    assert estimates(example["lasting"], "lapse.elasticity")[0] == pytest.approx(0.5, abs=0.1)
+    assert example["miss_in_points"](example["fits"]["10"]) < 3
+    assert example["level"] == pytest.approx(0.5, abs=0.1)

@@ -10,7 +10,7 @@ import pytest
 from cases import soa_rates
 
 import jaxins as ji
-from jaxins.portfolio import model_basis
+from jaxins.portfolio import price
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "policies.csv"
 TABLES = ("--mortality", "soa:3265", "--lapse", "soa:1630", "--interest", "0.04", "--attained-age")
@@ -31,7 +31,7 @@ def double_decrement_premium(age, deaths, lapses, interest):
 
 
 def test_lifelib_policies_match_a_double_decrement_calculation(jaxins, outside_file, monkeypatch):
-    monkeypatch.delattr(model_basis, "price_carefully")  # So that only the tuned path can do it.
+    monkeypatch.delattr(price, "price_carefully")  # So that only the tuned path can do it.
     source = outside_file("lifelib_whole_life_us.csv")
     code, printed = jaxins("price", source, *TABLES, "--out", "priced.csv")
     assert code == 0 and "face_amount as sum_insured" in printed and "risk_class" in printed
@@ -85,7 +85,7 @@ BAD_BOOK = "policy_id,issue_age,sum_insured\nA,40,1000\n\nB,7,1000\nC,40,-1\n"
         (("out.csv", *TABLES), "one of the inputs"),
         (("book.csv",), "give --basis"),
         (("book.csv", "--basis", "nonesuch"), "no basis 'nonesuch'"),
-        (("book.csv", "--basis", "standard", "--interest", "0.04"), "drop the other"),
+        (("book.csv", "--basis", "standard", "--lapse", "0.04"), "only --interest can"),
         (("book.csv", "--mortality", "soa:1630", "--interest", "0.04"), "is a lapse table"),
         (("book.csv", "--mortality", "soa:3265", "--interest", "4"), "such as 0.04"),
         (

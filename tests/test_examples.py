@@ -32,8 +32,17 @@ def test_health_and_finances():
     assert abs(example["check"].value) < 4 * example["check"].standard_error
 
 
-def test_the_readme_example():
-    code = (EXAMPLES.parent / "README.md").read_text().split("```python")[1].split("```")[0]
-    names = {}
-    exec(code, names)
-    assert 100 < names["premium"] < 15_000 and np.all(names["slopes"] > 0)
+def test_calibrate_to_lapse_data():
+    elasticity = run("calibrate_to_lapse_data.py")["elasticity"]
+    assert elasticity["lower"] < 0.8 < elasticity["upper"] < 0.9
+
+
+def test_premium_sensitivities():
+    total = run("premium_sensitivities.py")["found"].total
+    assert total.filter(parameter="interest")["premium"][0] < 0
+    assert total.filter(parameter="mortality.rates")["premium"].min() >= 0
+
+
+def test_price_portfolio():
+    priced = run("price_portfolio.py")["priced"]
+    assert (priced["status"] == "ok").all() and priced["break_even_premium"].min() > 60

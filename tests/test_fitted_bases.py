@@ -36,6 +36,15 @@ def test_one_model_fits_the_published_tables(tmp_path):
         np.testing.assert_allclose(rates, expected, rtol=1e-9)
 
 
+def test_large_counts_of_the_old_do_not_smooth_away_the_young():
+    rates = ji.experience_from_tables(ji.read_table("soa:3265"), ji.read_table("soa:1539"), AGES)
+    counts = (1e5 * pl.col("deaths", "lapses") / pl.col("exposure")).round()
+    fit = ji.calibrate(rates.cells.with_columns(counts, exposure=1e5))
+    actual, expected = annual_rates(fit.residuals.filter(exit="deaths"))
+    assert np.sqrt(np.mean(np.log(expected / actual) ** 2)) < 0.07  # 0.089 with one dispersion for all.
+    assert "and a misfit of" in fit.describe()["Deaths"]
+
+
 def test_the_built_in_basis_is_near_its_tables_and_selects():
     basis = ji.load_basis("us-whole-life")
     for sex, source in (("M", "soa:3265"), ("F", "soa:3266")):
@@ -81,7 +90,6 @@ def test_surrenders_are_predicted_as_well_as_by_a_piecewise_constant_hazard(outs
     cells = cells.filter(pl.col("rate") > 0)  # Where the rival is infinitely wrong.
     actual, rival = cells["actual"].to_numpy(), (cells["rate"] * cells["exposure"]).to_numpy()
     deviance = 2 * np.sum(actual * np.log(np.maximum(actual, 1e-9) / rival) - actual + rival)
-    print("DEV", cells["deviance"].sum(), deviance)
     assert cells["deviance"].sum() < deviance
     held = table.by_year[45 - table.first_issue_age, :15]
     np.testing.assert_allclose(projected(fit.basis, 45).mortality_rate, held, rtol=1e-9)

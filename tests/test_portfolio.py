@@ -9,7 +9,7 @@ import pytest
 from cases import REFERENCE, UNIT, ageing_model, reference_model
 
 import jaxins as ji
-from jaxins.portfolio import model_basis, tuned
+from jaxins.portfolio import price, secant
 
 
 def book(count, seed=0):
@@ -43,7 +43,7 @@ def assert_break_even(model, priced):
 
 @pytest.fixture
 def tuned_path_only(monkeypatch):
-    monkeypatch.delattr(model_basis, "price_carefully")
+    monkeypatch.delattr(price, "price_carefully")
 
 
 def with_lapse(lapse):
@@ -72,10 +72,10 @@ def test_tuned_path_finds_every_zero(name, tuned_path_only):
 def test_one_compilation_serves_any_number_of_policies(tuned_path_only):
     model, done = ageing_model(), []
     first = ji.price_portfolio(model, book(1))
-    compiled = tuned._solve_chunk._cache_size()
+    compiled = secant.compiled_solver()._cache_size()
     assert_break_even(model, first)
     assert_break_even(model, ji.price_portfolio(model, book(9001), progress=done.append))
-    assert tuned._solve_chunk._cache_size() == compiled
+    assert secant.compiled_solver()._cache_size() == compiled
     assert sum(done) == 9001
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxins.calibration.parameters import Parameters, Part, Vector, leaves_by_name
+from jaxins.calibration.parameters import Parameters, Part, Vector
 from jaxins.calibration.rounds import Estimate
+from jaxins.model.names import leaves_by_name
 
 _SHAPE = "exit times cannot tell it from the shape of the rates"
 _WORDS = {

@@ -20,6 +20,7 @@ class Cohorts(NamedTuple):
     premium_rates: Float[Any, " cohorts"]  # As the model sees them.
     exposure: Float[Any, "cohorts years 2"]
     events: Float[Any, "cohorts years 2"]
+    weights: Float[Any, "cohorts years 2"]  # Below 1 where counts scatter more as they grow.
     held: Float[Any, "cohorts years 2"] | None = None  # A table's forces, or NaN.
 
 
@@ -55,4 +56,4 @@ def arrange(cells: pl.DataFrame, premium_rates: np.ndarray) -> tuple[Cohorts, np
     exposure, events = np.zeros((2, count, years, 2))
     np.add.at(exposure, (cohort, year), cells["exposure"].to_numpy()[:, None] * ~np.isnan(counts))
     np.add.at(events, (cohort, year), np.nan_to_num(counts))
-    return Cohorts(ages, np.exp(prices), exposure, events), cohort
+    return Cohorts(ages, np.exp(prices), exposure, events, np.ones_like(events)), cohort

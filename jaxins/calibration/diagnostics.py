@@ -11,19 +11,22 @@ from jaxins.errors import InputError
 _PRICE_BANDS = 5
 
 
-def residuals(cells: pl.DataFrame, hazards: np.ndarray, dispersion: np.ndarray) -> pl.DataFrame:
+def residuals(
+    cells: pl.DataFrame, hazards: np.ndarray, dispersion: np.ndarray, growth: np.ndarray
+) -> pl.DataFrame:
     """`residual` is the signed root of the cell's deviance over the dispersion."""
     frames = []
     for side, events in enumerate(EVENTS):
         actual, expected = cells[events].to_numpy(), cells["exposure"].to_numpy() * hazards[:, side]
         deviance = np.maximum(unit_deviance(actual, expected), 0.0)
+        scatter = dispersion[side] * (1 + growth[side] * expected)
         frame = cells.drop(EVENTS).with_columns(
             exit=pl.lit(events),
             actual=cells[events],
             expected=expected,
             deviance=deviance,
-            dispersion=dispersion[side],
-            residual=np.sign(actual - expected) * np.sqrt(deviance / dispersion[side]),
+            dispersion=scatter,
+            residual=np.sign(actual - expected) * np.sqrt(deviance / scatter),
         )
         frames.append(frame.drop_nulls("actual"))
     return pl.concat(frames)

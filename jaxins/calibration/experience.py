@@ -40,6 +40,7 @@ class Experience:
     cells: pl.DataFrame
     classes: tuple[str, ...] = ()
     counted: bool = True
+    left_out: int = 0  # Rows of its file, because the user said so.
 
     def observes(self, events: str) -> bool:
         return self.cells[events].count() > 0
@@ -51,6 +52,8 @@ class Experience:
         cells, (youngest, oldest) = self.cells, np.quantile(self.cells["issue_age"], [0, 1])
         years = f"policy years 1 to {np.max(cells['policy_year'].to_numpy())}"
         facts = {"Cells": f"{cells.height:,}: issue ages {youngest:g} to {oldest:g}, {years}"}
+        if self.left_out:
+            facts["Left out"] = f"{self.left_out:,} rows, as asked"
         if self.classes:
             facts["Classes"] = f"{', '.join(self.classes)}; each is fitted on its own"
         if not self.counted:
@@ -66,23 +69,28 @@ class Experience:
         return "\n  ".join(["Experience", *(f"{k}: {v}" for k, v in self.describe().items())])
 
 
-def experience_from_cells(cells: Any, *, classes: Sequence[str] | None = None) -> Experience:
+def experience_from_cells(
+    cells: Any, *, classes: Sequence[str] | None = None, initial_exposure: bool = False
+) -> Experience:
     """Experience from `issue_age`, `policy_year`, `exposure`, and `deaths`, `lapses` or both.
 
     `premium_rate`, per unit of sum insured, is optional. `classes` names the columns to fit apart:
     by default `sex` and `smoker`, if they are there. Cells that differ in no such way are pooled.
+    With `initial_exposure`, those who leave were counted to the end of the year.
     """
-    return cells_experience(as_frame(cells), classes, None)
+    return cells_experience(as_frame(cells), classes, None, initial_exposure)
 
 
-def cells_experience(frame: Any, classes: Sequence[str] | None, rows: Any) -> Experience:
+def cells_experience(
+    frame: Any, classes: Sequence[str] | None, rows: Any, initial: bool
+) -> Experience:
     """`rows` are the numbers by which to name bad rows."""
     table, classes = study_columns(frame, CELL_COLUMNS, classes)
     missing = [n for n in ("issue_age", "policy_year", "exposure") if n not in table.columns]
     if missing or not table.columns.keys() & EVENTS:
         raise InputError(
             f"the experience has no column {' or '.join(missing or EVENTS)}; "
-            f"its columns are {', '.join(map(str, frame.columns))}"
+            f"its columns are {', '.join(map(str, frame.columns))}; name them with --column"
         )
     cells = {
         "issue_age": table.numbers("issue_age", ISSUE_AGE),
@@ -94,6 +102,13 @@ def cells_experience(frame: Any, classes: Sequence[str] | None, rows: Any) -> Ex
         cells["premium_rate"] = table.numbers("premium_rate", POSITIVE)
     for name in EVENTS:
         table.reject((cells[name] > 0) & (cells["exposure"] == 0), f"it has {name} but no exposure")
+    if initial:
+        exits, exposed = np.nansum([cells[name] for name in EVENTS], axis=0), cells["exposure"]
+        table.reject(
+            table.sound & (exits > 0) & (exits >= exposed), "all its initial exposure leaves"
+        )
+        with np.errstate(all="ignore"):
+            cells["exposure"] = np.where(exits > 0, exits / -np.log1p(-exits / exposed), exposed)
     labels = class_labels(table, classes)
     refuse_problems(table, rows)
     return pooled(pl.DataFrame(cells | labels), classes)
@@ -141,7 +156,8 @@ def pooled(cells: pl.DataFrame, classes: tuple[str, ...], counted: bool = True) 
     keys = [name for name in cells.columns if name not in ("exposure", *EVENTS)]
     seen = {f"_{name}": pl.col(name).is_not_null() for name in EVENTS}
     cells = (
-        cells.group_by(*keys, **seen)
+        cells.with_columns(**seen)
+        .group_by(*keys, *seen)
         .agg(pl.col("exposure", *EVENTS).sum())
         .with_columns(pl.when(pl.col(f"_{name}")).then(pl.col(name)) for name in EVENTS)
         .filter(pl.any_horizontal(*seen), pl.col("exposure") > 0)

@@ -77,7 +77,7 @@ def policies_experience(
     if not ({"issue_age", "status"} <= given and (dated or "duration" in given)):
         raise InputError(
             "policy records need issue_age, status, and either issue_date and exit_date or "
-            f"duration; their columns are {', '.join(map(str, frame.columns))}"
+            f"duration; their columns are {', '.join(map(str, frame.columns))}; see --column"
         )
     status, counts = _statuses(table), table.numbers("policy_count", NON_NEGATIVE, absent=1.0)
     keys = {"issue_age": table.numbers("issue_age", ISSUE_AGE), **class_labels(table, classes)}

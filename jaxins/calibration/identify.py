@@ -7,12 +7,14 @@ import numpy as np
 import polars as pl
 
 from jaxins.calibration.assumptions import Assumption, doubtful_parts, vagueness
-from jaxins.calibration.likelihood import Matrix, Problem
+from jaxins.calibration.likelihood import Problem
 from jaxins.calibration.parameters import Parameters, Part, Vector
 from jaxins.calibration.plan import Plan
 from jaxins.calibration.rounds import Estimate, Freedom, Linear, Settings, estimate
+from jaxins.calibration.scatter import growth_of
 from jaxins.errors import InputError
 from jaxins.model.model import Model
+from jaxins.model.names import entry_labels
 
 Z_95 = 1.959963984540054
 _BY_DEFAULT = "the data bear on it only through the model's shape, so it is fitted only if freed"
@@ -26,19 +28,21 @@ class ClassFit:
     estimate: Estimate
     free: list[Part]
     held: list[Assumption]
+    growth: np.ndarray
 
     def model(self, vector: Vector | None = None) -> Model:
         parameters = Parameters(self.plan.model, self.plan.parameters.parts)
         return parameters.model(self.estimate.vector if vector is None else vector)
 
-    def covariance(self) -> Matrix:
+    @property
+    def dispersion(self) -> np.ndarray:
         """Counts are never taken to be more exact than Poisson's law allows."""
-        dispersion = self.estimate.objective.dispersion
-        return self.estimate.covariance(np.maximum(dispersion, self.settings.counted))
+        found = self.estimate.objective.dispersion
+        return np.maximum(found, self.settings.counted & (self.growth == 0))
 
     def errors(self, slopes: np.ndarray) -> np.ndarray:
         """Standard errors of quantities with these gradients. A flat direction gives infinity."""
-        spread = slopes @ self.covariance()
+        spread = slopes @ self.estimate.covariance(self.dispersion)
         variance = np.maximum(np.sum(spread * slopes, axis=-1), 0.0)
         from_ridge = spread**2 @ self.estimate.objective.ridge
         return np.where(from_ridge > 0.2 * variance, np.inf, np.sqrt(variance))
@@ -53,7 +57,7 @@ class ClassFit:
         linear, held = self.estimate.linear, {a.part for a in self.held}
         errors, rows = self.errors(linear.value_slopes), []
         for part in self.plan.parameters.parts:
-            values = linear.values[part.span]
+            values, labels = linear.values[part.span], entry_labels(self.plan.model, part.name)
             # How many exits a rate bears on, from the effect of that entry alone.
             alone = np.linalg.pinv(linear.value_slopes[part.span, part.span] / _nonzero(values))
             information = linear.information.sum(axis=0)[part.span, part.span]
@@ -72,13 +76,10 @@ class ClassFit:
                 else:
                     source = "fitted"
                 bounds = _interval(part, value, error) if source == "fitted" else [None] * 3
-                rows.append((part.name, self._entry(part, i), value, *bounds, source))
+                rows.append((part.name, labels[i], value, *bounds, source))
         numbers = dict.fromkeys(("estimate", "standard_error", "lower", "upper"), pl.Float64)
         schema = {"parameter": pl.String, "entry": pl.String, **numbers, "source": pl.String}
         return pl.DataFrame(rows, schema, orient="row")
-
-    def _entry(self, part: Part, index: int) -> str:
-        return Parameters(self.plan.model, ()).label(part, index)
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:
@@ -158,9 +159,20 @@ def fit_class(
                 break
         fit = refit(fit.vector)
 
+    growth = np.zeros(2)
+    for _ in range(2 if settings.counted and not fit.failure else 0):
+        least = fit.linear.least_dispersion(counted=True)
+        found = np.array([growth_of(*fit.linear.counts(kind), least) for kind in range(2)])
+        if fit.failure or np.all(found == growth):
+            break
+        growth, cohorts = found, problem.cohorts
+        weights = 1 / (1 + growth * cohorts.exposure * np.nan_to_num(fit.linear.hazards))
+        problem = dataclasses.replace(problem, cohorts=cohorts._replace(weights=weights))
+        fit = refit(fit.vector)
+
     for number, assumption in enumerate(held):
         if fit.linear.sound and assumption.part in reluctant and assumption.name != "selectivity":
             freed = dataclasses.replace(fit, freedom=freedom(without(assumption)))
             if vagueness(assumption, freed) < 1:
                 held[number] = assumption._replace(reason=_BY_DEFAULT)
-    return ClassFit(plan, problem, settings, fit, free_parts(held), held + plan.assumptions)
+    return ClassFit(plan, problem, settings, fit, free_parts(held), held + plan.assumptions, growth)

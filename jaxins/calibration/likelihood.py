@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxins.calibration.cohorts import Cohorts
 from jaxins.calibration.parameters import Parameters, Vector
@@ -58,7 +58,7 @@ class Problem(eqx.Module):
     def each_cohort(self, function: Callable[[Callable[[Vector], Array]], Any], size: int) -> Any:
         """Apply `function` to each cohort's map from a vector to its forces, `size` at a time."""
 
-        def one(inputs: tuple[Cohorts, Array | None]) -> Any:
+        def one(inputs: tuple[Cohorts, Any]) -> Any:
             cohort, shares = inputs
             frame = self.frame and self.frame._replace(shares=shares)
 
@@ -94,7 +94,9 @@ def hazards_at(problem: Problem, vector: Vector) -> Hazards:
     return np.asarray(_hazards(dataclasses.replace(problem, frame=frame), vector))
 
 
-def linearise(problem: Problem, vector: Vector, wanted: np.ndarray) -> tuple[Problem, tuple]:
+def linearise(
+    problem: Problem, vector: Vector, wanted: Bool[Any, " parameters"]
+) -> tuple[Problem, tuple]:
     """The problem to descend on from here; the cohorts' forces and the values, with Jacobians.
 
     A frame is a large array. Central differences give the slopes through it, for the entries that
@@ -134,7 +136,7 @@ class Objective(NamedTuple):
         excess = jnp.where(events > 0, expected / jnp.where(events > 0, events, 1.0) - 1, 0.0)
         misfit = jnp.where(events > 0, events * (excess - jnp.log1p(excess)), expected)
         penalty = jnp.sum((self.roughness @ vector) ** 2) + self.ridge @ (vector - self.centre) ** 2
-        loss = jnp.sum(misfit / self.dispersion) + penalty / 2
+        loss = jnp.sum(problem.cohorts.weights * misfit / self.dispersion) + penalty / 2
         return jnp.where(jnp.all(expected >= 0) & jnp.isfinite(loss), loss, jnp.inf)
 
 
@@ -153,9 +155,9 @@ def descend(
     problem: Problem,
     objective: Objective,
     optimiser: optax.GradientTransformation,
-    start: tuple[Vector, Scalar, Vector],
+    start: tuple[Vector, Float[Any, ""], Vector],
     axes: Matrix,
-    most_steps: Array,
+    most_steps: Int[Any, ""],
 ) -> tuple[Vector, Scalar, Array]:
     """From a vector with its loss and gradient, move along `axes`, on which the loss is round.
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxins.errors import InputError
 from jaxins.model.model import Model
+from jaxins.model.names import edges_of, is_named, leaves_by_name, with_leaves
 
 Vector = Float[Any, " parameters"]
 Scale = Literal["plain", "positive", "negative", "above_one", "falling"]
@@ -94,53 +95,29 @@ class Parameters(eqx.Module):
 
     def model(self, vector: Vector) -> Model:
         found = {part.name: part.value(vector).reshape(part.shape) for part in self.parts}
-        return jax.tree.map_with_path(lambda path, x: found.get(_name(path), x), self.template)
+        return with_leaves(self.template, found)
 
     def named(self, names: Sequence[str]) -> list[Part]:
         """The parts at or under these paths, or with these last names."""
         chosen = []
         for name in [names] if isinstance(names, str) else names:
-            found = [
-                p for p in self.parts if f"{p.name}.".startswith(f"{name}.") or p.field == name
-            ]
+            found = [p for p in self.parts if is_named(p.name, name)]
             if not found and name not in ("health", "lapse", "interest", *_NEVER_FITTED):
                 known = ", ".join(part.name for part in self.parts)
                 raise InputError(f"the model has no part {name!r}; its parts are {known}")
             chosen += found
         return chosen
 
-    def positions(self, part: Part) -> np.ndarray | None:
-        """Where a part's entries lie, if it is a curve: mid-step, or at the log of the year."""
-        if part.name.endswith("_factors") and part.shape:
-            return np.log(np.arange(part.shape[0]) + 1.0)
-        edges = self.edges(part)
-        if edges is None or len(edges) < 2:
-            return None
-        ends = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
-        return (ends[1:] + ends[:-1]) / 2
 
-    def label(self, part: Part, index: int) -> str:
-        """An entry in words."""
-        if (edges := self.edges(part)) is not None:
-            lower, upper = np.concatenate([[-np.inf], edges, [np.inf]])[index : index + 2]
-            return f"{lower:g} to {upper:g}"
-        return "" if not part.shape else f"{'year ' * part.name.endswith('_factors')}{index + 1}"
-
-    def edges(self, part: Part) -> np.ndarray | None:
-        edges = leaves_by_name(self.template).get(part.name.removesuffix("rates") + "edges")
-        return None if edges is None or part.field != "rates" else np.asarray(edges)
-
-
-def leaves_by_name(tree: Any) -> dict[str, Any]:
-    return {
-        _name(path): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        if eqx.is_inexact_array(leaf)
-    }
-
-
-def _name(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+def positions(model: Model, part: Part) -> np.ndarray | None:
+    """Where a part's entries lie, if it is a curve: mid-step, or at the log of the year."""
+    if part.name.endswith("_factors") and part.shape:
+        return np.log(np.arange(part.shape[0]) + 1.0)
+    edges = edges_of(model, part.name)
+    if edges is None or len(edges) < 2:
+        return None
+    ends = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
+    return (ends[1:] + ends[:-1]) / 2
 
 
 def _scale_of(name: str, values: np.ndarray, falling_lapse: bool) -> Scale:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxins.calibration.assumptions import Assumption
 from jaxins.calibration.cohorts import Cohorts
-from jaxins.calibration.parameters import Parameters, Part, Vector, roughness
+from jaxins.calibration.parameters import Parameters, Part, Vector, positions, roughness
 from jaxins.calibration.rounds import Freedom
 from jaxins.model.ageing import AgeSteps
 from jaxins.model.health import BrownianMotion
@@ -17,7 +17,7 @@ from jaxins.model.model import Model, share_edges
 from jaxins.model.population import Normal
 from jaxins.model.rates import StepRate
 
-DEFAULTS = {"volatility": 0.5, "health_spread": 3.0, "elasticity": 0.5, "selectivity": 1.0}
+DEFAULTS = {"volatility": 0.3, "health_spread": 3.0, "elasticity": 0.5, "selectivity": 1.0}
 _WIDTH = 2.5
 _EDGES = np.arange(_WIDTH, 120, _WIDTH)
 _AGES = np.append(_EDGES, 120) - _WIDTH / 2
@@ -61,9 +61,9 @@ class Plan:
                 pinned = part.name in _FACTORS and part.name.removesuffix("_factors") in levelled
                 moving = np.array(entries[: len(entries) - pinned])
                 columns.append((nearest == moving[:, None]) @ unit)
-            positions = Parameters(self.model, ()).positions(part)
-            if smooth and positions is not None and len(entries) > 2:
-                curves.append(roughness(part, positions, entries, size))
+            places = positions(self.model, part)
+            if smooth and places is not None and len(entries) > 2:
+                curves.append(roughness(part, places, entries, size))
         return Freedom(np.vstack(columns).T, tuple(curves))
 
 
@@ -84,12 +84,12 @@ def default_plan(
         level = cohorts.events[..., side].sum() / expected if expected else 1e-4
         rates.append(StepRate(_EDGES, level * np.exp(slope * _AGES)))
     if falling_lapse:
-        rates[1] = AgeSteps(_EDGES, rates[1].rates, stated["selectivity"])
+        rates[1] = AgeSteps(_EDGES, rates[1].rates, stated["selectivity"], 0.0)
     arguments = rates[1], reference, stated["elasticity"]
     model = Model(
         BrownianMotion(1.0, stated["volatility"]),
         Normal(0.0, stated["health_spread"]),
-        rates[0],
+        AgeSteps(_EDGES, rates[0].rates),
         PowerLapse(*arguments) if response == "power" else SaturatingLapse(*arguments, _CEILING),
         interest,
         mortality_factors=years,
@@ -97,6 +97,9 @@ def default_plan(
     )
     plan = Plan.of(model, falling_lapse=False)
     plan.fixed |= {"health.drift", "population.mean"}  # They make the state an age.
+    new = cohorts.ages[cohorts.events[:, 0, 1] > 0]
+    if len(set(new)) < 3 or np.ptp(new) < 15 or not cohorts.events[:, 1:, 1].any():
+        plan.fixed.add("lapse.base.first_year")
     for side, steps in enumerate(plan.parameters.named(_RATES)):
         seen = cohorts.exposure[..., side] > 0
         if seen.any():

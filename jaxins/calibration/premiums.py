@@ -16,7 +16,7 @@ from jaxins.portfolio.fitted import YEARLY_GRID, FittedCases
 from jaxins.portfolio.model_basis import MovedCases
 from jaxins.pricing.break_even import smallest_zero
 from jaxins.pricing.contract import Contract
-from jaxins.solvers.yearly import frame_of
+from jaxins.solvers.yearly import Frame, frame_of
 from jaxins.status import StatusCode, first_failure, raise_on_failure
 
 
@@ -39,7 +39,7 @@ def premium_and_slopes(
 
 
 @eqx.filter_jit
-def _frame(vector: Vector, parameters: Parameters, age: Scalar) -> tuple:
+def _frame(vector: Vector, parameters: Parameters, age: Scalar) -> Frame:
     model = at_issue_age(parameters.model(vector), jnp.zeros(()))
     frame = frame_of(model, age[None], YEARLY_GRID, HORIZON)
     return frame._replace(shares=frame.shares[0])

@@ -39,6 +39,7 @@ def experience_from_tables(
             if not isinstance(table, Table):
                 raise InputError(f"there is no {decrement} table for issue age {age}")
             table.require(decrement)
+            table = table.as_mortality() if decrement == "mortality" else table
             hazards = _published(table, age)[: max(oldest_age + 1 - age, 0)]
             if decrement == "lapse":
                 hazards = hazards[:lapse_years]

@@ -150,9 +150,8 @@ class Calibration:
                 hazards = hazards_at(problem, fit.estimate.vector)
             if "premium_rate" in cells.columns:
                 cells = cells.with_columns(relative_price=_relative_prices(entry, cells))
-            dispersion = np.maximum(fit.estimate.objective.dispersion, experience.counted)
             own = hazards[cohort, cells["policy_year"].to_numpy() - 1]
-            frames.append(diagnostics.residuals(cells, own, dispersion))
+            frames.append(diagnostics.residuals(cells, own, fit.dispersion, fit.growth))
         return pl.concat(frames)
 
     def actual_to_expected(self, by: str = "policy_year") -> pl.DataFrame:
@@ -223,13 +222,20 @@ class Calibration:
             if not found.linear.sound:
                 continue
             cells = np.bincount(found.linear.kinds, minlength=2)
-            scores = found.linear.deviances(), found.freedom_used(), found.objective.dispersion
-            for events, count, deviance, used, scatter in zip(EVENTS, cells, *scores, strict=True):
+            scores = (
+                found.linear.deviances(),
+                found.freedom_used(),
+                found.objective.dispersion,
+                fit.growth,
+            )
+            for events, count, deviance, used, scatter, growth in zip(
+                EVENTS, cells, *scores, strict=True
+            ):
                 if count:
                     facts[_topic(events.capitalize(), entry)] = (
                         f"deviance {deviance:,.1f} on {count:,} cells and {used:.1f} effective "
                         f"parameters; dispersion {scatter:.3g}"
-                    )
+                    ) + f", and a misfit of {np.sqrt(scatter * growth):.1%}" * bool(growth)
             table = fit.table().filter(pl.col("entry") == "", source="fitted")
             for name, _, value, _, lower, upper, _ in table.iter_rows():
                 facts[_topic(name, entry)] = f"{value:.4g} (95%: {lower:.4g} to {upper:.4g})"

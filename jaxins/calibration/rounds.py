@@ -14,6 +14,7 @@ import optax
 
 from jaxins.calibration.likelihood import Matrix, Objective, Problem, descend, linearise
 from jaxins.calibration.parameters import Vector
+from jaxins.calibration.scatter import dispersion_of
 
 _STEPS_PER_ROUND = 100
 _CHOOSING_ROUNDS = 10
@@ -49,22 +50,27 @@ class Linear:
         seen = (exposure > 0) & ((self.hazards != 0) | (problem.cohorts.events > 0))
         self.kinds = np.nonzero(seen)[2]
         self.events, self.expected = problem.cohorts.events[seen], (exposure * self.hazards)[seen]
+        self.weights = problem.cohorts.weights[seen]
         with np.errstate(all="ignore"):
-            self.slopes = slopes[seen] / self.hazards[seen][:, None]
-            self.sound = bool(np.all(self.expected > 0) and np.isfinite(self.slopes).all())
-            by_kind = [self.slopes * (self.kinds == kind)[:, None] for kind in range(2)]
-            self.information = np.stack([(x.T * self.expected) @ x for x in by_kind])
+            slopes = slopes[seen] / self.hazards[seen][:, None]
+            self.sound = bool(np.all(self.expected > 0) and np.isfinite(slopes).all())
+            by_kind = [slopes * (self.weights * (self.kinds == k))[:, None] for k in range(2)]
+            self.information = np.stack([(x.T * self.expected) @ slopes for x in by_kind])
             self.scores = np.stack([(self.expected - self.events) @ x for x in by_kind])
 
-    def deviances(self) -> np.ndarray:
-        return np.bincount(self.kinds, unit_deviance(self.events, self.expected), 2)
+    def deviances(self, weighted: bool = False) -> np.ndarray:
+        return np.bincount(
+            self.kinds, unit_deviance(self.events, self.expected) * self.weights**weighted, 2
+        )
 
-    def scatter(self, used: np.ndarray) -> np.ndarray:
-        """Pearson's dispersion, with Fletcher's correction for sparse cells, or else 1."""
-        excess, cells = self.events / self.expected - 1, np.bincount(self.kinds, minlength=2)
-        pearson, mean = (np.bincount(self.kinds, x, 2) for x in (excess**2 * self.expected, excess))
-        correction = np.maximum(1 + mean / np.maximum(cells, 1), 0.5)
-        return np.where(cells - used >= 2, pearson / np.maximum(cells - used, 2) / correction, 1.0)
+    def counts(self, kind: int, weighted: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The actual and the expected deaths, or lapses."""
+        own, weights = self.kinds == kind, self.weights**weighted
+        return (self.events * weights)[own], (self.expected * weights)[own]
+
+    def least_dispersion(self, counted: bool) -> float:
+        """Whole counts scatter at least as Poisson's law says. Smoothed figures need not."""
+        return 1.0 if counted and np.all(self.events % 1 == 0) else 1e-6
 
 
 def unit_deviance(events: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -89,7 +95,11 @@ class Estimate:
     def loss_and_gradient(self) -> tuple[float, Vector]:
         dispersion, roughness, ridge, centre = self.objective
         rough, away = roughness @ self.vector, self.vector - centre
-        loss = self.linear.deviances() @ (1 / dispersion) + rough @ rough + ridge @ away**2
+        loss = (
+            self.linear.deviances(weighted=True) @ (1 / dispersion)
+            + rough @ rough
+            + ridge @ away**2
+        )
         gradient = (1 / dispersion) @ self.linear.scores + rough @ roughness + ridge * away
         return loss / 2, gradient
 
@@ -205,8 +215,10 @@ def _retuned(now: Estimate, settings: Settings, stride: float) -> Estimate:
     A `stride` below 1 goes part of the way, which stops the rounds from swinging to and fro.
     """
     before = now.strengths
-    least = 1.0 if settings.counted and np.all(now.linear.events % 1 == 0) else 1e-6
-    dispersion = np.maximum(now.linear.scatter(now.freedom_used()), least)
+    scatter = [
+        dispersion_of(*now.linear.counts(k, True), n) for k, n in enumerate(now.freedom_used())
+    ]
+    dispersion = np.maximum(scatter, now.linear.least_dispersion(settings.counted))
     now = dataclasses.replace(now, objective=now.objective._replace(dispersion=dispersion))
     for _ in range(20 if settings.smoothing is None and now.freedom.roughness else 0):
         covariance = now.covariance()

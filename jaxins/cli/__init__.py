@@ -10,11 +10,15 @@ from jaxins.cli.basis import basis
 from jaxins.cli.calibrate import calibrate
 from jaxins.cli.price import price
 from jaxins.cli.project import project
+from jaxins.cli.record import ARGUMENTS
 from jaxins.cli.reprice import reprice
+from jaxins.cli.sensitivities import sensitivities
+from jaxins.cli.stress import stress
+from jaxins.cli.tables import tables
 from jaxins.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (price, calibrate, project, reprice, basis):
+for command in (price, calibrate, sensitivities, stress, project, reprice, basis, tables):
     app.command()(command)
 
 
@@ -34,6 +38,7 @@ def _before_any_command(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    ARGUMENTS.set(tuple(sys.argv[1:] if arguments is None else arguments))
     try:
         app(arguments, prog_name="jaxins")
     except InputError as error:

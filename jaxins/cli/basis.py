@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxins.cli.display import print_section
+from jaxins.cli.files import FileOptions
 from jaxins.cli.options import command, option_in, parse_rate
 from jaxins.errors import InputError
 
@@ -63,16 +64,13 @@ class BasisOptions:
             "--attained-age",
         ),
     ] = False
-    decimal: Annotated[
-        str | None, _option(".|,", "The files' decimal mark, where it is in doubt.")
-    ] = None
 
     def files(self) -> list[Path]:
         """Whatever may name an input file."""
         tables = (_split(entry)[1] for entry in (*(self.mortality or ()), *(self.lapse or ())))
         return [Path(name) for name in (self.basis, self.interest, *tables) if name]
 
-    def build(self) -> "AbstractBasis":
+    def build(self, files: FileOptions) -> "AbstractBasis":
         import jaxins as ji
 
         assumptions = {
@@ -86,15 +84,14 @@ class BasisOptions:
             saved = ji.load_basis(self.basis)
             if self.interest is None:
                 return saved
-            return saved.with_interest(read_interest(self.interest, self.decimal))
+            return saved.with_interest(read_interest(self.interest, files))
         if not self.mortality or self.interest is None:
             raise InputError(
                 "give --basis (try --basis standard), or both --mortality and --interest"
             )
-        interest = read_interest(self.interest, self.decimal)
-        mortality, lapse = (
-            read_tables(e or [], self.decimal) for e in (self.mortality, self.lapse)
-        )
+        interest = read_interest(self.interest, files)
+        mortality = read_tables(self.mortality, files, "mortality")
+        lapse = read_tables(self.lapse, files, "lapse")
         if not self.attained_age:
             return ji.anchored_basis(mortality, lapse or None, interest, **assumptions)
         if assumptions or any((*mortality, *lapse)) or isinstance(interest, list):
@@ -104,37 +101,30 @@ class BasisOptions:
         return ji.attained_age_basis(mortality[""], lapse.get(""), interest)
 
 
-def read_interest(text: str, decimal: str | None) -> Any:
+def read_interest(text: str, files: FileOptions) -> Any:
     from jaxins.io.curves import read_curve
 
     rate = parse_rate(text)
     if rate is None and Path(text).exists():
-        return read_curve(text, decimal=decimal)
+        return read_curve(text, **files.of("interest"))
     if rate is None or not -1 < rate < 1:
         raise InputError(f"--interest must be a rate such as 0.04 or 4%, or a file, not {text}")
     return rate
 
 
-def read_tables(entries: list[str], decimal: str | None) -> dict[str, Any]:
+def read_tables(entries: list[str] | None, files: FileOptions, role: str) -> dict[str, Any]:
     from jaxins.io.tables import read_table
 
     tables = {}
-    for classes, source in map(_split, entries):
+    for classes, source in map(_split, entries or ()):
         if classes in tables:
             raise InputError(
                 f"two tables are given for {classes or 'all policies'}; "
                 f"name their classes, as in sex=F:{source}"
             )
         rate = parse_rate(source)
-        tables[classes] = read_table(source, decimal=decimal) if rate is None else rate
+        tables[classes] = read_table(source, **files.of(role)) if rate is None else rate
     return tables
-
-
-def check_basis_destination(out: Path) -> None:
-    if out.suffix.lower() != ".toml":
-        raise InputError(f"cannot write {out}: the name must end in .toml")
-    if not out.parent.is_dir():
-        raise InputError(f"cannot write {out}: there is no folder {out.parent}")
 
 
 def _split(entry: str) -> tuple[str, str]:
@@ -147,14 +137,16 @@ def _split(entry: str) -> tuple[str, str]:
 def basis(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The basis, as .toml.")],
     options: BasisOptions,
+    files: FileOptions,
 ) -> None:
     """Save a basis with its tables, for use with --basis.
 
     Example: jaxins basis --mortality soa:3265 --lapse soa:1539 --interest 4% --out basis.toml
     """
     from jaxins.io.bases import save_basis
+    from jaxins.io.results import check_destination
 
-    check_basis_destination(out)
-    built = options.build()
+    check_destination(out, kinds=(".toml",))
+    built = options.build(files)
     save_basis(built, out)
     print_section("Basis", built.describe() | {"Written to": str(out)})

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxins.cli.basis import check_basis_destination, read_interest, read_tables
-from jaxins.cli.display import print_section, print_table, working
-from jaxins.cli.options import OptionalOut, command, option_in, parse_rate
+from jaxins.cli.basis import read_interest, read_tables
+from jaxins.cli.display import cells_of, print_section, print_table, working
+from jaxins.cli.files import FileOptions
+from jaxins.cli.options import OptionalOut, command, option_in, pairs, parse_rate
+from jaxins.cli.record import Report, check_report, reporting, run_record
 from jaxins.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 _study, _fit = option_in("Study"), option_in("Fit")
 _SAMPLE_SUM = 100_000.0
+_FORMATS = dict.fromkeys(("ratio", "lower", "upper"), ".1%") | {"exposure": ",.0f", "value": ".3g"}
 
 
 @dataclasses.dataclass
@@ -33,7 +36,9 @@ class StudyOptions:
     study_start: Annotated[str | None, _study("DATE", "The first day, as 2015-01-01.")] = None
     study_end: Annotated[str | None, _study("DATE", "The last day.")] = None
     duration_unit: Annotated[str, _study("UNIT", "years, quarters, months or days.")] = "years"
-    decimal: Annotated[str | None, _study(".|,", "The files' decimal mark, if in doubt.")] = None
+    initial_exposure: Annotated[
+        bool, _study(None, "Exits were exposed to the year's end.", "--initial-exposure")
+    ] = False
 
 
 @dataclasses.dataclass
@@ -55,16 +60,14 @@ class FitOptions:
     smoothing: Annotated[float | None, _fit("X", "Default: chosen from the data.")] = None
     max_steps: Annotated[int, _fit("N", "Of the optimiser. Default 5000.")] = 5000
 
-    def arguments(self, decimal: str | None) -> dict[str, Any]:
-        stated = {}
-        for name, _, value in (entry.partition("=") for entry in self.assume or ()):
-            if (number := parse_rate(value)) is None:
-                raise InputError(f"--assume takes such as volatility=0.5, not {name}={value}")
-            stated[name.strip().replace("-", "_")] = number
+    def arguments(self, files: FileOptions) -> dict[str, Any]:
+        stated = {
+            name.replace("-", "_"): parse_rate(x) for name, x in pairs(self.assume, "--assume")
+        }
         return vars(self) | {
-            "mortality": read_tables(self.mortality or [], decimal) or None,
-            "lapse": read_tables(self.lapse or [], decimal) or None,
-            "interest": read_interest(self.interest, decimal),
+            "mortality": read_tables(self.mortality, files, "mortality") or None,
+            "lapse": read_tables(self.lapse, files, "lapse") or None,
+            "interest": read_interest(self.interest, files),
             "assume": stated,
             "freeze": self.freeze or (),
             "free": self.free or (),
@@ -76,7 +79,9 @@ def calibrate(
     study: StudyOptions,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The fitted basis, as .toml.")],
     options: FitOptions,
+    files: FileOptions,
     parameters: OptionalOut = None,
+    report: Report = None,
     ranges: Annotated[
         bool, typer.Option(help="Refit across each held value's range, and show the premium.")
     ] = True,
@@ -88,17 +93,19 @@ def calibrate(
     import jaxins as ji
     from jaxins.io.results import check_destination, write_results
 
-    check_basis_destination(out)
+    check_destination(out, kinds=(".toml",))
+    check_report(report)
     if parameters is not None:
         check_destination(parameters, [study.experience])
-    arguments = options.arguments(study.decimal)
+    arguments = options.arguments(files)
     experience = ji.read_experience(
         study.experience,
         classes=study.by and [name for name in study.by if name != "none"],
         study_start=study.study_start,
         study_end=study.study_end,
         duration_unit=study.duration_unit,
-        decimal=study.decimal,
+        initial_exposure=study.initial_exposure,
+        **files.main(),
     )
     print_section("Experience", experience.describe())
     with working("Fitting") as tell, warnings.catch_warnings():
@@ -113,20 +120,30 @@ def calibrate(
     if not fit.converged:
         raise InputError(f"{fit.message}. Nothing was written.")
     ji.save_basis(fit.basis, out)
+    sections = {"Experience": experience.describe(), "Basis": fit.basis.describe()}
     if parameters is not None:
-        write_results(fit.parameters, parameters)
-    print_section("Fit", fit.describe() | {"Interest": fit.basis.describe()["Interest"]})
-    for by in ("age", "policy_year", *["price"] * ("premium_rate" in experience.cells.columns)):
-        shares = dict.fromkeys(("ratio", "lower", "upper"), ".1%")
-        print_table(
-            fit.actual_to_expected(by), shares | {"exit": "s", by: ".3g", "exposure": ",.0f"}
-        )
+        write_results(fit.parameters, parameters, run_record(fit.basis, sections))
+    print_section("Fit", fit.describe() | {"Interest": sections["Basis"]["Interest"]})
+    views = "age", "policy_year", *["price"] * ("premium_rate" in experience.cells.columns)
+    for by in views:
+        print_table(fit.actual_to_expected(by), _FORMATS | {by: ".3g"})
     with working("Pricing a sample policy"):
         sample, table = _sample_policy(fit, ranges)
     print_section("Premium", sample)
     if table is not None:
-        print_table(table, {"assumption": "s", "value": ".3g"})
-    print_section("Result", {"Written to": str(out)})
+        print_table(table, _FORMATS)
+    if report is not None:
+        answer = f"The fit converged. For {sample['Policy']}, break-even is {sample['Break-even']}."
+        with reporting(report, f"Calibration to {study.experience.name}", answer, sections) as page:
+            page.facts(None, fit.describe())
+            for by in views:
+                page.plot(ji.plot_actual_to_expected(fit, by))
+            if table is not None:
+                page.facts("What the held values do to the premium", sample)
+                page.table(None, *cells_of(table, _FORMATS))
+    print_section(
+        "Result", {"Written to": ", ".join(str(p) for p in (out, parameters, report) if p)}
+    )
 
 
 def _sample_policy(

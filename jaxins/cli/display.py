@@ -6,45 +6,46 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 if TYPE_CHECKING:
     import polars as pl
 
-_LONG_RUN = 1000
+
+def _print(lines: list[str]) -> None:
+    """Plain lines that are never wrapped, so that a log can be searched."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "replace").decode(encoding), flush=True)
 
 
 def print_section(title: str, facts: Mapping[str, str]) -> None:
-    """Plain lines that are never wrapped, so that a log can be searched."""
     width = max(map(len, facts), default=0)
-    lines = [title, *(f"  {topic:<{width}}  {fact}" for topic, fact in facts.items())]
-    encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "replace").decode(encoding))
+    _print([title, *(f"  {topic:<{width}}  {fact}" for topic, fact in facts.items())])
 
 
-def print_table(frame: "pl.DataFrame", formats: Mapping[str, str]) -> None:
-    """Right-aligned columns. Those with no format of their own are amounts."""
+def cells_of(
+    frame: "pl.DataFrame", formats: Mapping[str, str]
+) -> tuple[list[list[str]], list[bool]]:
+    """The header and rows as text, and which columns are numbers. By default floats are amounts."""
 
-    def cell(value: object, style: str) -> str:
-        return "" if value is None else format(value, style)
+    def cell(name: str, value: object) -> str:
+        if value is None or value != value:
+            return ""
+        return format(value, formats.get(name, "z,.2f" if isinstance(value, float) else ""))
 
-    columns = [
-        [column.name, *(cell(x, formats.get(column.name, "z,.2f")) for x in column)]
-        for column in frame
-    ]
-    widths = [max(map(len, cells)) for cells in columns]
-    lines = ("  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True))
-    print("", *lines, "", sep="\n")
+    rows = [[cell(*entry) for entry in row.items()] for row in frame.iter_rows(named=True)]
+    return [frame.columns, *rows], [kind.is_numeric() for kind in frame.dtypes]
 
 
-@contextlib.contextmanager
-def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error for long runs, and the function that advances it."""
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), disable=total < _LONG_RUN) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda done: bar.advance(task, done)
-        bar.update(task, completed=total)
+def print_table(
+    frame: "pl.DataFrame", formats: Mapping[str, str], title: str | None = None
+) -> None:
+    rows, numeric = cells_of(frame, formats)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligned = (zip(row, widths, numeric, strict=True) for row in rows)
+    lines = (
+        "  ".join(x.rjust(n) if right else x.ljust(n) for x, n, right in row) for row in aligned
+    )
+    _print(["", *([title] if title else []), *lines, ""])
 
 
 @contextlib.contextmanager

@@ -1,17 +1,23 @@
 """Options that several commands share, declared once as the fields of a dataclass."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-Out = Annotated[Path, typer.Option(metavar="FILE", help="The results: .csv, .parquet or .xlsx.")]
+from jaxins.errors import InputError
+
+Out = Annotated[
+    Path, typer.Option(metavar="FILE", help="The results: .csv, .parquet, .json or .xlsx.")
+]
 OptionalOut = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Also write .csv, .parquet or .xlsx.")
+    Path | None, typer.Option(metavar="FILE", help="Also write .csv, .parquet, .json or .xlsx.")
 ]
 
 
@@ -44,9 +50,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def run(**arguments: Any) -> None:
-        import jax
-
-        jax.config.update("jax_enable_x64", True)
+        _start_jax()
         for name, group in groups.items():
             arguments[name] = group(
                 **{f.name: arguments.pop(f.name) for f in dataclasses.fields(group)}
@@ -56,6 +60,28 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
     run.__annotations__ = {option.name: option.annotation for option in spread}
     return run
+
+
+def _start_jax() -> None:
+    """Turn on float64, and keep compiled programs for the next command if there is a place."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxins"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+
+
+def pairs(entries: list[str] | None, flag: str) -> list[tuple[str, str]]:
+    """The two sides of each NAME=VALUE."""
+    for entry in entries or ():
+        if not all(side.strip() for side in entry.partition("=")):
+            raise InputError(f"{flag} takes NAME=VALUE, not {entry!r}")
+    return [(a.strip(), b.strip()) for a, _, b in (entry.partition("=") for entry in entries or ())]
 
 
 def parse_rate(text: str) -> float | None:

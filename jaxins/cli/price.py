@@ -1,123 +1,114 @@
 """`jaxins price`."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+import collections
+import math
+from typing import TYPE_CHECKING
 
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.contract import ContractOptions
-from jaxins.cli.display import print_section, progress_bar
+from jaxins.cli.display import cells_of, print_section
+from jaxins.cli.files import FileOptions
+from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import Out, command
-from jaxins.errors import InputError, listing
+from jaxins.cli.portfolio import Job, PortfolioOptions
+from jaxins.cli.record import Facts, Report, check_report, reporting
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxins.io.policies import PolicyFile
-    from jaxins.portfolio.basis import AbstractBasis
+_CONVENTIONS = {"Premium": "an amount per year for one policy: the smallest that breaks even"}
+_AMOUNTS = ("sum_insured", "break_even_premium", "expected_return")
+_PLOTTED, _LISTED = 3000, 15
 
 
 @command
 def price(
-    portfolio: Annotated[Path, typer.Argument(help="Policies in CSV, xlsx or Parquet.")],
+    source: PortfolioOptions,
     out: Out,
     basis: BasisOptions,
     terms: ContractOptions,
-    keep_going: Annotated[
-        bool, typer.Option("--keep-going", help="Write the results even if some rows are bad.")
-    ] = False,
+    files: FileOptions,
+    machine: MachineOptions,
+    report: Report = None,
 ) -> None:
     """Find each policy's break-even premium. Its own columns override the contract options.
 
     Example: jaxins price policies.csv --mortality soa:3265 --lapse 5% --interest 4% --out out.csv
     """
-    from jaxins.io.policies import read_policy_file
-    from jaxins.io.results import check_destination, write_results
-    from jaxins.portfolio.price import price_portfolio
+    from jaxins.portfolio.price import price_batch
 
-    check_destination(out, [portfolio, *basis.files()])
-    assumptions, contract = basis.build(), terms.build()
-    policies = read_policy_file(portfolio, basis.decimal)
-    print_section("Basis", assumptions.describe())
-    print_section("Conventions", _conventions(terms, policies))
-    print_section("Columns", _columns(policies, assumptions))
-    with progress_bar("Pricing", policies.frame.height) as advance:
-        priced = price_portfolio(assumptions, policies.frame, contract=contract, progress=advance)
+    check_report(report)
+    with machine.started():
+        job, summary = Job(source, basis, terms, files, _CONVENTIONS, [out]), _Summary()
+        with job.writing(out) as write:
+            for batch in job.batches("Pricing"):
+                priced = price_batch(job.basis, batch.frame, job.contract, job.run)
+                # That no premium breaks even is an answer. Any other failure is not.
+                job.note(batch, priced, ("ok", "no_break_even"))
+                summary.add(priced)
+                write(priced)
+    facts = summary.facts(job.rows)
+    if report is not None and job.writes:
+        from jaxins.report.plots import plot_premiums
 
-    # That no premium breaks even is an answer. Any other failure is not.
-    failed = (~priced["status"].is_in(["ok", "no_break_even"])).arg_true()
-    problems = [_problem(priced, policies, index) for index in failed.head(100)]
-    heading = f"{len(failed):,} of {priced.height:,} policies in {portfolio} cannot be priced"
-    if problems and not keep_going:
-        advice = "Nothing was written. Mend them, or pass --keep-going to price the rest."
-        raise InputError(f"{listing(f'{heading}:', problems, len(failed))}\n{advice}")
-    write_results(priced, out)
-    print_section("Result", _summary(priced) | {"Written to": str(out)})
-    if problems:
-        raise InputError(
-            listing(f"{heading}, and have no premium in {out}:", problems, len(failed))
+        title = f"Break-even premiums for {source.portfolio.name}"
+        with reporting(report, title, summary.answer(), job.assumptions) as page:
+            page.facts(None, facts | job.facts(out))
+            if summary.sample is not None and summary.first is not None:
+                page.plot(plot_premiums(summary.sample))
+                page.table("The first policies", *cells_of(summary.first, {"issue_age": "g"}))
+    print_section("Result", facts | job.facts(out, report))
+    job.finish()
+
+
+class _Summary:
+    """Running totals, and a sample that is spread over the whole file."""
+
+    def __init__(self) -> None:
+        self.totals: dict[str, float] = collections.defaultdict(float)
+        self.least, self.most = math.inf, 0.0
+        self.sample: pl.DataFrame | None = None
+        self.first: pl.DataFrame | None = None
+
+    def add(self, priced: "pl.DataFrame") -> None:
+        import polars as pl
+
+        present = [name for name in _AMOUNTS if name in priced.columns]
+        count = pl.col("policy_count").cast(pl.Float64) if "policy_count" in priced.columns else 1.0
+        self.totals["never"] += priced.filter(status="no_break_even").height
+        good = priced.filter(status="ok").with_columns(
+            pl.col("issue_age", *present).cast(pl.Float64)
         )
+        if good.is_empty():
+            return
+        self.totals["rows"] += good.height
+        for name in present:
+            self.totals[name] += good.select((pl.col(name).fill_nan(None) * count).sum()).item()
+        rates = 1000 * (good["break_even_premium"] / good["sum_insured"]).to_numpy()
+        self.least, self.most = min(self.least, rates.min()), max(self.most, rates.max())
+        if self.first is None:
+            shown = [name for name in ("policy_id", "issue_age", *present) if name in good.columns]
+            self.first = good.select(shown).head(_LISTED)
+        drawn = good.select("issue_age", *_AMOUNTS[:2]).with_row_index("lot")
+        drawn = drawn.with_columns(pl.col("lot").hash(int(self.totals["rows"])))
+        drawn = drawn if self.sample is None else self.sample.vstack(drawn)
+        self.sample = drawn.top_k(_PLOTTED, by="lot")
 
+    def answer(self) -> str:
+        premium, insured = self.totals["break_even_premium"], self.totals["sum_insured"]
+        return f"The book breaks even at {premium:,.2f} a year, on {insured:,.0f} insured."
 
-def _conventions(terms: ContractOptions, policies: "PolicyFile") -> dict[str, str]:
-    conventions = terms.describe()
-    if own := [name for name in vars(terms) if name in policies.headers]:
-        conventions["Contract"] = (
-            f"each row's {', '.join(own)}; otherwise {conventions['Contract']}"
-        )
-    return conventions | {
-        "Premium": "an amount per year for one policy: the smallest that breaks even"
-    }
-
-
-def _columns(policies: "PolicyFile", basis: "AbstractBasis") -> dict[str, str]:
-    from jaxins.portfolio.book import names_products
-    from jaxins.portfolio.model_basis import ModelBasis
-    from jaxins.portfolio.policies import known_columns
-
-    used = set(known_columns(policies.frame.columns, basis.class_columns).values())
-    if "product" in used and not names_products(policies.frame["product"]):
-        used -= {"product"} - set(basis.class_columns)
-    if isinstance(basis, ModelBasis):
-        used.discard("reference_premium")
-    if "premium" not in used:
-        used.discard("duration")
-    own = {name: policies.headers.get(name, name) for name in policies.frame.columns}
-    return {
-        "Used": ", ".join(
-            name if own[name] == name else f"{own[name]} as {name}" for name in own if name in used
-        ),
-        "Not used": ", ".join(own[name] for name in own if name not in used) or "none",
-    }
-
-
-def _problem(priced: "pl.DataFrame", policies: "PolicyFile", index: int) -> str:
-    policy = priced["policy_id"][index] if "policy_id" in priced.columns else None
-    label = "" if policy is None else f" (policy {policy})"
-    return f"row {policies.rows[index]}{label}: {priced['problem'][index]}"
-
-
-def _summary(priced: "pl.DataFrame") -> dict[str, str]:
-    import polars as pl
-
-    good = priced.filter(status="ok")
-    facts = {"Priced": f"{good.height:,} of {priced.height:,} rows"}
-    if never := priced.filter(status="no_break_even").height:
-        facts["No premium breaks even"] = f"{never:,} rows"
-    if good.is_empty():
+    def facts(self, rows: int) -> Facts:
+        totals = self.totals
+        facts = {"Priced": f"{totals['rows']:,.0f} of {rows:,} rows"}
+        if totals["never"]:
+            facts["No premium breaks even"] = f"{totals['never']:,.0f} rows"
+        if totals["rows"]:
+            facts["Sum insured"] = f"{totals['sum_insured']:,.0f}"
+            facts["Break-even premium"] = f"{totals['break_even_premium']:,.2f} a year"
+            facts["Per 1,000 insured"] = f"{self.least:,.2f} to {self.most:,.2f}"
+        if "expected_return" in totals:
+            facts["Expected return"] = (
+                f"{totals['expected_return']:,.2f} on the rows with a premium"
+            )
         return facts
-
-    def total(name: str) -> float:
-        counts = good["policy_count"].cast(pl.Float64) if "policy_count" in good.columns else 1.0
-        return float((good[name].cast(pl.Float64).fill_nan(None) * counts).sum())
-
-    per_thousand = (
-        1000 * (good["break_even_premium"] / good["sum_insured"].cast(pl.Float64)).to_numpy()
-    )
-    facts["Sum insured"] = f"{total('sum_insured'):,.0f}"
-    facts["Break-even premium"] = f"{total('break_even_premium'):,.2f} a year"
-    facts["Per 1,000 insured"] = f"{per_thousand.min():,.2f} to {per_thousand.max():,.2f}"
-    if "expected_return" in good.columns:
-        facts["Expected return"] = f"{total('expected_return'):,.2f} on the rows with a premium"
-    return facts

@@ -8,7 +8,9 @@ import typer
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.contract import ContractOptions, PolicyOptions
 from jaxins.cli.display import print_section, print_table
+from jaxins.cli.files import FileOptions
 from jaxins.cli.options import OptionalOut, command
+from jaxins.cli.record import run_record
 
 _READING = {
     "Counts": "per policy issued; in_force is at the start of the year",
@@ -22,6 +24,7 @@ def project(
     policy: PolicyOptions,
     basis: BasisOptions,
     terms: ContractOptions,
+    files: FileOptions,
     years: Annotated[
         int | None, typer.Option(metavar="N", help="Default: the term, or to the table's end.")
     ] = None,
@@ -39,7 +42,7 @@ def project(
 
     if out is not None:
         check_destination(out, basis.files())
-    assumptions, contract = basis.build(), terms.build(policy.sum_insured)
+    assumptions, contract = basis.build(files), terms.build(policy.sum_insured)
     own, premium = policy.build(assumptions, contract)
     if years is None:
         years = terms.term or math.ceil(
@@ -48,11 +51,15 @@ def project(
     flows = pl.DataFrame(cash_flows(own.model, contract, premium, years, own.solver).columns())
     flows.insert_column(1, (flows["policy_year"] + (policy.issue_age - 1)).alias("age"))
 
-    if out is not None:
-        write_results(flows, out)
-    print_section("Basis", assumptions.describe())
-    print_section("Conventions", terms.describe() | _READING)
     value = {"Value at issue": f"{-flows['reserve'][0]:z,.2f}"}
-    print_section("Policy", policy.describe(own, premium) | value)
+    sections = {
+        "Basis": assumptions.describe(),
+        "Conventions": terms.describe() | _READING,
+        "Policy": policy.describe(own, premium) | value,
+    }
+    if out is not None:
+        write_results(flows, out, run_record(assumptions, sections))
+    for title, facts in sections.items():
+        print_section(title, facts)
     shares = dict.fromkeys(("in_force", "mortality_rate", "lapse_rate", "deaths", "lapses"), ".6f")
     print_table(flows, shares | {"policy_year": "d", "age": "g"})

@@ -6,8 +6,10 @@ import typer
 
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.contract import ContractOptions, PolicyOptions
-from jaxins.cli.display import print_section, print_table
+from jaxins.cli.display import cells_of, print_section, print_table
+from jaxins.cli.files import FileOptions
 from jaxins.cli.options import OptionalOut, command, parse_rate
+from jaxins.cli.record import Report, check_report, reporting, run_record
 from jaxins.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ def reprice(
     policy: PolicyOptions,
     basis: BasisOptions,
     terms: ContractOptions,
+    files: FileOptions,
     changes: Annotated[
         str, typer.Option(metavar="LIST", help="Price changes, with commas between them.")
     ] = "-20%,-10%,0,10%,20%,30%,50%,75%,100%",
@@ -34,6 +37,7 @@ def reprice(
         int, typer.Option(metavar="N", help="The first policy year at the new price.")
     ] = 1,
     out: OptionalOut = None,
+    report: Report = None,
 ) -> None:
     """Show what price changes do to lapse, to the survivors' mortality and to value.
 
@@ -45,12 +49,13 @@ def reprice(
     import jaxins as ji
     from jaxins.io.results import check_destination, write_results
 
+    check_report(report)
     shares = [parse_rate(entry) for entry in changes.split(",")]
     if None in shares:
         raise InputError(f"--changes must be a list such as -10%,0,25%, not {changes}")
     if out is not None:
         check_destination(out, basis.files())
-    assumptions, contract = basis.build(), terms.build(policy.sum_insured)
+    assumptions, contract = basis.build(files), terms.build(policy.sum_insured)
     own, premium = policy.build(assumptions, contract)
     result = ji.reprice(own.model, contract, premium, shares, own.solver, from_year=from_year)
     table = pl.DataFrame(
@@ -61,15 +66,29 @@ def reprice(
         }
     )
 
-    if out is not None:
-        write_results(table, out)
-    print_section("Basis", assumptions.describe())
-    print_section("Conventions", terms.describe() | _READING)
-    print_section(
-        "Policy", policy.describe(own, premium) | {"New price from": f"policy year {from_year}"}
+    verdict, sections = (
+        _verdict(result, premium),
+        {
+            "Basis": assumptions.describe(),
+            "Conventions": terms.describe() | _READING,
+            "Policy": policy.describe(own, premium)
+            | {"New price from": f"policy year {from_year}"},
+        },
     )
+    if out is not None:
+        write_results(table, out, run_record(assumptions, sections))
+    if report is not None:
+        answer = f"Break-even: {verdict['Break-even']}."
+        with reporting(
+            report, f"Repricing at issue age {policy.issue_age:g}", answer, sections
+        ) as page:
+            page.facts(None, {k: fact for k, fact in verdict.items() if k != "Break-even"})
+            page.plot(ji.plot_repricing(result))
+            page.table("Price changes", *cells_of(table, _FORMATS))
+    for title, facts in sections.items():
+        print_section(title, facts)
     print_table(table, _FORMATS)
-    print_section("Result", _verdict(result, premium))
+    print_section("Result", verdict)
 
 
 def _verdict(result: "Repricing", current: float) -> dict[str, str]:

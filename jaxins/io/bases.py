@@ -12,8 +12,9 @@ import tomli_w
 import jaxins
 from jaxins.errors import InputError
 from jaxins.io.files import PathLike, decode, read_bytes, replacing
+from jaxins.io.reading import MOST_STEPS
 from jaxins.model.ageing import AgeSteps
-from jaxins.model.model import Model
+from jaxins.model.model import Model, base_of
 from jaxins.model.table import Decrement, Table
 from jaxins.portfolio.basis import AbstractBasis
 from jaxins.portfolio.classes import ClassTable
@@ -51,13 +52,25 @@ def load_basis(source: PathLike) -> AbstractBasis:
         return _basis_of(tomllib.loads(decode(read_bytes(path), path, unmarked=("utf-8",))))
     except KeyError as error:
         raise InputError(f"{path} is not a usable basis: it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        IndexError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         raise InputError(f"{path} is not a usable basis: {error}") from None
 
 
 def save_basis(basis: AbstractBasis | Model, path: PathLike) -> None:
     """Write a basis whole, tables included, so that it prices identically when loaded."""
-    basis = as_basis(basis)
+    text = basis_text(as_basis(basis))
+    with replacing(Path(path)) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def basis_text(basis: AbstractBasis) -> str:
     document: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if isinstance(basis, TableBasis):
         document |= {
@@ -78,8 +91,7 @@ def save_basis(basis: AbstractBasis | Model, path: PathLike) -> None:
         else:
             document["classes"] = [_class_entry(entry) for entry in basis.models]
         document["grid"] = _part_entry(basis.grid, "grid")
-    with replacing(Path(path)) as temporary:
-        temporary.write_text(tomli_w.dumps(_without_none(document)), encoding="utf-8")
+    return tomli_w.dumps(_without_none(document))
 
 
 def _without_none(entry: dict[str, Any]) -> dict[str, Any]:
@@ -107,7 +119,9 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
         notes = {topic: str(note) for topic, note in document.pop("notes", {}).items()}
         ages = float(lowest), float(limit)
         if kind == "model":
-            basis = ModelBasis(_typed(document, "model", Model), ages, notes, grid)
+            basis = ModelBasis(model := _typed(document, "model", Model), ages, notes, grid)
+            if isinstance(model.mortality, AgeSteps) or isinstance(base_of(model), AgeSteps):
+                raise InputError('AgeSteps belong in a basis of the kind "fitted"')
         else:
             basis = FittedBasis(tuple(map(_class_of, document.pop("classes"))), ages, notes, grid)
     else:
@@ -202,6 +216,8 @@ def _part_entry(part: Any, path: str) -> Any:
 
 
 def _part_of(entry: Any) -> Any:
+    if isinstance(entry, list) and len(entry) > MOST_STEPS:
+        raise InputError(f"it has over {MOST_STEPS:,} steps, which is the limit")
     if not isinstance(entry, dict):
         return entry
     if (name := entry.pop("type")) not in _PARTS:

@@ -1,30 +1,52 @@
 """Read a yield curve."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxins.errors import InputError
-from jaxins.io.files import PathLike
-from jaxins.io.tables import read_keyed_rates
+from jaxins.io.files import PathLike, read_bytes
+from jaxins.io.rates import Rates
+from jaxins.io.reading import Reading
+from jaxins.io.sheets import names_in, read_sheet
 from jaxins.model.checks import Rule
+from jaxins.portfolio.columns import recognise
 
-_COLUMNS = {
+COLUMNS = {
     "term": ("maturity", "year", "years", "tenor"),
-    "rate": ("spot", "spot_rate", "zero_rate"),
+    "rate": ("spot", "spot_rate", "zero_rate", "yield"),
 }
 _TERM = Rule("a whole number of years from 1 to 200", lambda x: np.isin(x, np.arange(1, 201)))
-_RATE = Rule("between -1 and 1, as in 0.04 or 4%", lambda x: abs(x) < 1)
+_SURE = Rule("between -100% and 100%", lambda x: abs(x) < 1)
+_PLAUSIBLE = Rule(
+    "as in 0.04 or 4% (pass --interest-per 100 if it is in percent, or --interest-per 1 if not)",
+    lambda x: abs(x) < 0.25,
+)
 
 
-def read_curve(path: PathLike, *, decimal: str | None = None) -> list[float]:
+def read_curve(path: PathLike, *, per: float | None = None, **reading: Any) -> list[float]:
     """Spot rates for 1, 2, 3, ... years, from a sheet with the columns `term` and `rate`.
 
-    Rates are annual and effective. Between the terms given, the forward rate is constant.
+    Rates are annual and effective. Between the terms given, the forward rate is constant. `per` is
+    100 for rates in percent. The other keywords are those of `read_policies`.
     """
-    _, points = read_keyed_rates(Path(path), _COLUMNS, (_TERM, _RATE), decimal)
-    if not points:
+    path, choices = Path(path), Reading(**reading)
+    read_bytes(path)  # Refuses a file that is too large.
+    sheet = read_sheet(path, lambda cells: len(names_in(cells, COLUMNS)) == 2, COLUMNS, choices)
+    headers = recognise(sheet.frame.columns, COLUMNS)
+    if len(headers) < 2:
+        raise InputError(
+            f"{path} needs the columns term and rate; its columns are "
+            f"{', '.join(sheet.frame.columns)}; name them with --column"
+        )
+    if sheet.frame.is_empty():
         raise InputError(f"{path} holds no rates")
+    table = Rates(sheet, headers, per, choices)
+    given = table.rows.numbers("term", _TERM)
+    spots = table.rates("rate", _SURE if table.divisor("rate") else _PLAUSIBLE)
+    table.refuse_problems({"term": given})
+    points = dict(zip(given.tolist(), spots.tolist(), strict=True))
     terms, rates = np.transpose(sorted({0: 0.0, **points}.items()))
     years = np.arange(1, int(terms[-1]) + 1)
     between = np.expm1(np.interp(years, terms, terms * np.log1p(rates)) / years)

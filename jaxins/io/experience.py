@@ -1,36 +1,65 @@
 """Read an experience study: grouped cells, or one row for each policy."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import polars as pl
 
 from jaxins.calibration.experience import CELL_COLUMNS, Experience, cells_experience
 from jaxins.calibration.exposure import DATES, RECORD_COLUMNS, Day, policies_experience
 from jaxins.errors import InputError
+from jaxins.io.dates import with_dates
 from jaxins.io.files import PathLike
-from jaxins.io.numbers import with_numbers
-from jaxins.io.sheets import read_sheet
+from jaxins.io.numbers import Numbers
+from jaxins.io.reading import Reading
+from jaxins.io.sheets import names_in, read_sheet
 from jaxins.portfolio.columns import recognise
+
+_COLUMNS = RECORD_COLUMNS | CELL_COLUMNS
 
 
 def read_experience(
     path: PathLike,
     *,
     classes: Sequence[str] | None = None,
+    initial_exposure: bool = False,
     study_start: Day = None,
     study_end: Day = None,
     duration_unit: str = "years",
-    decimal: str | None = None,
+    **reading: Any,
 ) -> Experience:
-    """As `experience_from_cells` if the file has a column `exposure`, or else from policies."""
-    sheet = read_sheet(Path(path), lambda cells: any("issue_age" in recognise([c]) for c in cells))
+    """As `experience_from_cells` if the file has a column `exposure`, or else from policies.
+
+    The other keywords are those of `read_policies`.
+    """
+
+    def is_header(cells: Sequence[str]) -> bool:
+        names = names_in(cells, _COLUMNS)
+        return "issue_age" in names and bool(names & {"exposure", "status"})
+
+    choices = Reading(**reading)
+    sheet = read_sheet(Path(path), is_header, _COLUMNS, choices)
+    grouped = "exposure" in names_in(sheet.frame.columns, CELL_COLUMNS)
+    found = recognise(sheet.frame.columns, CELL_COLUMNS if grouped else RECORD_COLUMNS)
+    numeric = [header for name, header in found.items() if name not in (*DATES, "status")]
+    frame = Numbers(choices).read(sheet, numeric)
+    frame = with_dates(
+        sheet, frame, [found[name] for name in DATES if name in found], choices.dates
+    )
+    if choices.bands and frame.schema.get(found.get("policy_year", "")) == pl.Float64:
+        frame = frame.with_columns(pl.col(found["policy_year"]).floor())
+    study = study_start, study_end
     try:
-        grouped = "exposure" in recognise(sheet.frame.columns, CELL_COLUMNS)
-        found = recognise(sheet.frame.columns, CELL_COLUMNS if grouped else RECORD_COLUMNS)
-        numeric = [header for name, header in found.items() if name not in (*DATES, "status")]
-        frame = with_numbers(sheet, numeric, decimal)
-        if not grouped:
-            study = study_start, study_end
-            return policies_experience(frame, classes, sheet.rows, study, duration_unit)
-        return cells_experience(frame, classes, sheet.rows)
+        if not grouped and not initial_exposure:
+            experience = policies_experience(frame, classes, sheet.rows, study, duration_unit)
+        elif grouped and study == (None, None) and duration_unit == "years":
+            experience = cells_experience(frame, classes, sheet.rows, initial_exposure)
+        else:
+            raise InputError(
+                "dates and units are for policy records; initial exposure is for cells"
+            )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return dataclasses.replace(experience, left_out=sheet.left_out)

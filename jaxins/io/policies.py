@@ -1,17 +1,19 @@
-"""Read a file of policies."""
+"""Read a file of policies, whole or a batch at a time."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from jaxins.errors import InputError
 from jaxins.io.files import PathLike
-from jaxins.io.numbers import with_numbers
-from jaxins.io.sheets import read_sheet
-from jaxins.portfolio.columns import NUMERIC, REQUIRED, recognise, require
+from jaxins.io.numbers import Numbers
+from jaxins.io.reading import Reading
+from jaxins.io.sheets import names_in, read_sheets
+from jaxins.portfolio.columns import ALIASES, NUMERIC, REQUIRED, recognise, require
 
 
 @dataclasses.dataclass
@@ -21,33 +23,33 @@ class PolicyFile:
     frame: pl.DataFrame
     rows: np.ndarray
     headers: dict[str, str]  # The file's own header for each column that was recognised.
+    left_out: int
 
 
-def read_policies(path: PathLike, *, decimal: str | None = None) -> pl.DataFrame:
+def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
     """Policies from CSV, xlsx or Parquet, with known columns under their standard names.
 
-    Other columns are kept as they are. `decimal` is "." or ",", for a file that leaves it open.
+    Other columns are kept as they are. The keywords, such as `decimal` and `columns`, settle what
+    the file leaves open: see the manual's page on files.
     """
-    return read_policy_file(Path(path), decimal).frame
+    batches = policy_batches(Path(path), Reading(**reading))
+    return pl.concat((batch.frame for batch in batches), how="vertical_relaxed")
 
 
-def read_policy_file(path: Path, decimal: str | None) -> PolicyFile:
-    sheet = read_sheet(path, _is_header)
-    try:
-        headers = recognise(sheet.frame.columns)
-        require(headers, sheet.frame.columns)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    if sheet.frame.is_empty():
+def policy_batches(path: Path, reading: Reading) -> Iterator[PolicyFile]:
+    numbers, count = Numbers(reading), 0
+    for sheet in read_sheets(
+        path, lambda row: {*REQUIRED} <= names_in(row, ALIASES), ALIASES, reading
+    ):
+        try:
+            headers = recognise(sheet.frame.columns)
+            require(headers, sheet.frame.columns)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        frame = numbers.read(sheet, [headers[name] for name in NUMERIC if name in headers])
+        frame = frame.rename({header: name for name, header in headers.items()})
+        count += frame.height
+        if frame.height:
+            yield PolicyFile(frame, sheet.rows, headers | sheet.renamed, sheet.left_out)
+    if not count:
         raise InputError(f"{path} has a header, but no policies")
-    frame = with_numbers(sheet, [headers[name] for name in NUMERIC if name in headers], decimal)
-    renamed = frame.rename({header: name for name, header in headers.items()})
-    if "policy_id" in headers and renamed["policy_id"].dtype == pl.String:
-        totals = renamed["policy_id"].str.contains(r"(?i)^(grand |sub-?)?totals?:?$")
-        for index in totals.arg_true().head(1):
-            raise InputError(f"{path}, row {sheet.rows[index]}: remove this row of totals")
-    return PolicyFile(renamed, sheet.rows, headers)
-
-
-def _is_header(cells: Sequence[str]) -> bool:
-    return set(REQUIRED) <= {name for cell in cells for name in recognise([cell])}

@@ -1,7 +1,12 @@
-"""Write a frame of results."""
+"""Write results a batch at a time, whole or not at all, with a record of the run that made them."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+import datetime
+import json
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 import polars.selectors as cs
@@ -9,41 +14,130 @@ import polars.selectors as cs
 from jaxins.errors import InputError
 from jaxins.io.files import replacing
 
-_WORKSHEET_ROWS = 2**20 - 1
+Record = Mapping[str, Any]
+_WORKSHEET_ROWS, _CELL_CHARACTERS = 2**20 - 1, 32_000
+_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 
 
-def _write_xlsx(frame: pl.DataFrame, path: Path) -> None:
+def record_beside(path: Path) -> Path:
+    """CSV has no room for a record that would not trip its readers."""
+    return path.with_name(f"{path.name}.run.json")
+
+
+def _flat(frame: pl.DataFrame) -> pl.DataFrame:
+    """Lists as they are read, with semicolons, and all text as plain text."""
+    return frame.with_columns(
+        (cs.list() | cs.array()).cast(pl.List(pl.String)).list.join(";"),
+        (cs.categorical() | cs.enum()).cast(pl.String),
+    )
+
+
+def _inert(text: pl.Expr) -> pl.Expr:
+    """A spreadsheet would run text that starts like a formula, unless an apostrophe comes first."""
+    risky = text.str.contains(_FORMULA) & text.cast(pl.Float64, strict=False).is_null()
+    return pl.when(risky).then("'" + text).otherwise(text).name.keep()
+
+
+class _Output:
+    """CSV and JSON are written as they come. The others need all the batches' types first."""
+
+    def __init__(self, path: Path, kind: str, folder: Path, record: Record):
+        self.path, self.kind, self.folder, self.record = path, kind, folder, record
+        self.batches, self.rows = 0, 0
+
+    def write(self, frame: pl.DataFrame) -> None:
+        frame = frame.with_columns(cs.float().fill_nan(None))
+        if self.kind == ".xlsx" and self.rows + frame.height > _WORKSHEET_ROWS:
+            raise InputError(f"over {_WORKSHEET_ROWS:,} rows do not fit a worksheet; write .csv")
+        with self.path.open("ab") as file:
+            if self.kind == ".csv":
+                safe = _flat(frame).with_columns(_inert(cs.string()))
+                names = pl.DataFrame({"": safe.columns}).select(_inert(cs.string()))
+                safe.columns = names.to_series().to_list()
+                safe.write_csv(file, include_header=not self.batches)
+            elif self.kind == ".json":
+                opening = f'{{"run": {json.dumps(self.record)},\n"results": [' * (not self.batches)
+                comma = "," * bool(self.rows and frame.height)
+                file.write(f"{opening}{comma}{frame.write_json()[1:-1]}".encode())
+            else:
+                frame.write_parquet(self.folder / f"{self.batches:08}", compression="lz4")
+        self.batches, self.rows = self.batches + 1, self.rows + frame.height
+
+    def finish(self) -> None:
+        parts = [pl.scan_parquet(part, glob=False) for part in sorted(self.folder.iterdir())]
+        if self.kind == ".json":
+            with self.path.open("ab") as file:
+                file.write(b"]}\n")
+        elif self.kind == ".parquet":
+            metadata = {"jaxins": json.dumps(self.record)}
+            pl.concat(parts, how="vertical_relaxed", parallel=False).sink_parquet(
+                self.path, metadata=metadata
+            )
+        elif self.kind == ".xlsx":
+            _write_workbook(
+                pl.concat(parts, how="vertical_relaxed").collect(), self.path, self.record
+            )
+
+
+def _write_workbook(frame: pl.DataFrame, path: Path, record: Record) -> None:
     import xlsxwriter
 
-    if frame.height > _WORKSHEET_ROWS:
-        raise InputError(f"{frame.height:,} rows do not fit a worksheet; write .csv or .parquet")
     options = {"strings_to_formulas": False, "strings_to_urls": False, "nan_inf_to_errors": True}
+    options |= {"remove_timezone": True, "default_date_format": "yyyy-mm-dd"}  # type: ignore[dict-item]
     with xlsxwriter.Workbook(path, options) as workbook:
-        frame.write_excel(workbook, dtype_formats={pl.Float64: "General", pl.Int64: "General"})
+        notes = [
+            (topic, line[start : start + _CELL_CHARACTERS])
+            for topic, entry in record.items()
+            for line in (
+                [f"{k}: {v}" for k, v in entry.items()] if isinstance(entry, dict) else [entry]
+            )
+            for start in range(0, len(line), _CELL_CHARACTERS)
+        ]
+        for name, rows in (("Results", [frame.columns, *_flat(frame).rows()]), ("Run", notes)):
+            sheet = workbook.add_worksheet(name)
+            # Without this, text such as {=1+1} would still become a formula.
+            sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))
+            sheet.set_column(0, frame.width, 18)
+            for number, row in enumerate(rows):
+                plain = (x if isinstance(x, _CELLS) else str(x) for x in row)
+                sheet.write_row(number, 0, plain)
 
 
-_WRITERS: dict[str, Callable[[pl.DataFrame, Path], object]] = {
-    ".csv": pl.DataFrame.write_csv,
-    ".parquet": pl.DataFrame.write_parquet,
-    ".xlsx": _write_xlsx,
-}
+_CELLS = (str, int, float, datetime.date, type(None))
+_KINDS = (".csv", ".parquet", ".json", ".xlsx")
 
 
-def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
+def check_destination(
+    path: Path, inputs: Iterable[Path] = (), kinds: tuple[str, ...] = _KINDS
+) -> None:
     """Raise now, rather than after a long run, if results cannot go to this file."""
-    if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"cannot write {path}: the name must end in {', '.join(_WRITERS)}")
+    if path.suffix.lower() not in kinds:
+        raise InputError(f"cannot write {path}: the name must end in {', '.join(kinds)}")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
     if path.exists() and any(source.is_file() and path.samefile(source) for source in inputs):
         raise InputError(f"cannot write {path}: it is one of the inputs")
 
 
-def write_results(frame: pl.DataFrame, path: Path) -> None:
-    """Write in the format that the name asks for, with an empty cell for each NaN."""
+@contextlib.contextmanager
+def writing(path: Path, record: Record) -> Iterator[Callable[[pl.DataFrame], None]]:
+    """A function that appends a batch. Each NaN becomes an empty cell."""
     check_destination(path)
-    with replacing(path) as temporary:
+    with (
+        replacing(path) as temporary,
+        tempfile.TemporaryDirectory(".parts", f".{path.name}.", temporary.parent) as folder,
+    ):
+        output = _Output(temporary, path.suffix.lower(), Path(folder), record)
         try:
-            _WRITERS[path.suffix.lower()](frame.with_columns(cs.float().fill_nan(None)), temporary)
+            yield output.write
+            output.finish()
         except pl.exceptions.PolarsError as error:
             raise InputError(f"cannot write {path}: {str(error).splitlines()[0]}") from None
+        if output.kind == ".csv":
+            with replacing(record_beside(path)) as beside:
+                beside.write_text(json.dumps(record, indent=1), encoding="utf-8")
+
+
+def write_results(frame: pl.DataFrame, path: Path, record: Record) -> None:
+    with writing(path, record) as write:
+        write(frame)

@@ -79,6 +79,12 @@ def in_year(values: ByYear, year: Any) -> Float[Array, "..."]:
 
 def as_floats(value: Any, field: str) -> Float[Array, "..."]:
     """Convert to the working precision, so that every number is a differentiable leaf."""
+    if (
+        isinstance(value, jax.Array)
+        and value.dtype == jnp.result_type(float)
+        and not value.weak_type
+    ):
+        return value
     try:
         if value is None or isinstance(value, str | bytes):
             raise TypeError

@@ -38,6 +38,11 @@ class Interest(Checked):
         yield from self._require_by_year("force", FINITE)
 
 
+def shifted(force: ByYear, change: Any) -> ByYear:
+    """The force with `change` added to each year's annual rate."""
+    return force + jnp.log1p(change * jnp.exp(-force))
+
+
 def _force_of(rates: Any, field: str, dimensions: int, wanted: str) -> ByYear:
     rates = as_floats(rates, f"Interest.{field}")
     if rates.ndim != dimensions:

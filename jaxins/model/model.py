@@ -120,7 +120,9 @@ def with_mortality_times(model: Model, multiplier: Scalar) -> Model:
 
 
 def lapse_form(model: Model) -> Rate:
-    """The lapse rate with shapes in place of its numbers, for choosing a solver."""
+    """The lapse rate in form, though not in its numbers, for choosing a solver."""
+    if isinstance(base := base_of(model), StepRate):  # Its form is plain without tracing it.
+        return base.on(model.mortality) if isinstance(base, OnMortalitySteps) else base
     return eqx.filter_eval_shape(
         lapse_rate, model, jax.ShapeDtypeStruct((), jnp.result_type(float))
     )

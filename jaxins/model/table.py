@@ -1,7 +1,7 @@
 """Published tables of annual rates."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -29,6 +29,7 @@ class Table:
     by_age: Float[np.ndarray, " ages"] | None = None
     first_issue_age: int | None = None
     by_year: Float[np.ndarray, "issue_ages years"] | None = None
+    scale_is_known: bool = True  # False for a sheet that does not say what its rates are per.
 
     def __post_init__(self) -> None:
         if self.by_age is None and self.by_year is None:
@@ -69,6 +70,32 @@ class Table:
         """Raise if the table is known to be of the other kind."""
         if self.decrement not in (None, decrement):
             raise InputError(f"{self.name} is a {self.decrement} table, not a {decrement} table")
+        if decrement == "mortality" and not self.scale_is_known and self._youthful_rate() > 0.05:
+            raise InputError(
+                f"{self.name} has mortality of {self._youthful_rate():g} before age 45, so its "
+                "rates may be per thousand; pass --mortality-per 1000, or else --mortality-per 1"
+            )
+
+    def _youthful_rate(self) -> float:
+        """The least mortality from age 10 to 44, or 0 if the table has none."""
+        first, rates = self.first_age, self.by_age
+        if self.first_issue_age is not None and self.by_year is not None:
+            first, rates = self.first_issue_age, self.by_year[:, 0]
+        young: Any = [] if rates is None else rates[max(10 - first, 0) : max(45 - first, 0)]
+        return min((rate for rate in young if rate >= 0), default=0.0)
+
+    def as_mortality(self) -> "Table":
+        """With no ultimate rates, a select table's last column serves, since lives go on ageing."""
+        if self.by_age is not None or self.first_issue_age is None or self.by_year is None:
+            return self
+        last = self.by_year[:, -1]
+        known = last[: np.argmax(np.append(np.isnan(last), True))]
+        if len(known) < 2:
+            return self
+        name, first = f"{self.name}, its last year as ultimate", self.by_year.shape[1] - 1
+        return dataclasses.replace(
+            self, name=name, first_age=self.first_issue_age + first, by_age=known
+        )
 
 
 def hazards(rates: np.ndarray) -> np.ndarray:

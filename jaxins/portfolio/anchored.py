@@ -1,13 +1,13 @@
 """One policy's case on anchored tables, built inside compiled code."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.calibration.anchor import Selection, anchor, anchoring_grid
-from jaxins.model.checks import Scalar
+from jaxins.model.checks import ByYear, Scalar
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import PowerLapse
 from jaxins.model.rates import StepRate
@@ -29,6 +29,7 @@ class AnchoredCases(AbstractCohortCases):
     selection: Selection
     interest: Interest
     longest_term: int = eqx.field(static=True, default=LONGEST_TERM)
+    is_analytic: ClassVar[bool] = True
 
     def for_terms_up_to(self, years: float) -> Self:
         """Without the years that short terms never reach, which are most of the work."""
@@ -38,11 +39,21 @@ class AnchoredCases(AbstractCohortCases):
         return type(self)(shortened[0], shortened[1], self.selection, self.interest, _SHORT_TERM)
 
     @property
+    def force(self) -> ByYear:
+        return self.interest.force
+
+    @property
     def response(self) -> PowerLapse:
         return PowerLapse(StepRate([], [1.0]), 1.0, self.selection.elasticity)
 
     def by_multiple(self) -> Self:
         return eqx.tree_at(lambda cases: cases.selection.elasticity, self, jnp.ones(()))
+
+    def local(self, row: Rows, extra: Any) -> tuple[Self, Rows, Any]:
+        ages = jnp.stack([jnp.floor(row.age), jnp.ceil(row.age)]).astype(int)
+        tables = self.mortality[extra[0], ages][None], self.lapse[extra[1], ages][None]
+        cases = eqx.tree_at(lambda cases: (cases.mortality, cases.lapse), self, tables)
+        return cases, row._replace(age=row.age - ages[0]), jnp.zeros_like(extra)
 
     def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]:
         """`extra` holds the numbers of the policy's two tables."""

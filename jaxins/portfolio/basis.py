@@ -135,7 +135,7 @@ def by_frequency(
     warn_of_single_precision()
     for frequency in np.flatnonzero(np.bincount(book.frequencies[members])).tolist():
         chosen = members & (book.frequencies == frequency)
-        yield Group(chosen, cases, *select((rows, extra), chosen), frequency or None)
+        yield Group(chosen, cases, select(rows, chosen), select(extra, chosen), frequency or None)
 
 
 def interest_of(rates: Rates) -> Interest:

@@ -106,7 +106,7 @@ class Book:
         return level
 
 
-def is_constant(column: np.ndarray) -> bool:
+def is_constant(column: Any) -> bool:
     """Whether a column is one value broadcast, as absent columns are. It costs no memory."""
     return column.strides[0] == 0
 

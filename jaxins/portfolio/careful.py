@@ -2,15 +2,17 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import polars as pl
 
 from jaxins.portfolio.book import Rows, is_constant
-from jaxins.portfolio.chunks import Advance, map_chunks
+from jaxins.portfolio.chunks import Advance, Run, map_chunks
 from jaxins.pricing.break_even import smallest_zero
 from jaxins.pricing.case import Case, Past
 from jaxins.pricing.contract import Contract
@@ -47,10 +49,12 @@ class AbstractCases(eqx.Module):
     @abc.abstractmethod
     def case_for(self, row: Rows, extra: Any, contract: Contract) -> tuple[Case, StatusCode]: ...
 
+    def local(self, row: Rows, extra: Any) -> tuple[Self, Rows, Any]:
+        """The same case from only the numbers that it uses, so that its gradient is small."""
+        return self, row, extra
+
     @abc.abstractmethod
-    def price_quickly(
-        self, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
-    ) -> Priced:
+    def price_quickly(self, rows: Rows, extra: Any, frequency: int | None, run: Run) -> Priced:
         """Price what a fast path can vouch for. Any status but `OK` asks for the careful search."""
 
 
@@ -74,20 +78,29 @@ def distinct_rows(columns: Any, terms: np.ndarray) -> tuple[np.ndarray, np.ndarr
     Kinds are in order of `terms`, because a chunk runs until its longest policy ends.
     """
     varying = (column for column in jax.tree.leaves(columns) if not is_constant(column))
-    table = np.nan_to_num(np.column_stack([terms, *varying]), nan=-1.0)
-    _, first, kind = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return first, kind.ravel()
+    table = pl.from_numpy(np.nan_to_num(np.column_stack([terms, *varying]), nan=-1.0), orient="row")
+    keys, numbered = table.columns, table.with_row_index("row")
+    kinds = numbered.group_by(keys).agg(pl.col("row")).sort(keys)["row"]
+    kind = np.empty(table.height, int)
+    kind[kinds.explode().to_numpy()] = np.repeat(np.arange(len(kinds)), kinds.list.len())
+    return kinds.list.first().to_numpy().astype(int), kind
+
+
+def map_distinct(
+    function: Callable[[Rows, Any], Any], rows: Rows, extra: Any, size: int, advance: Advance | None
+) -> tuple[Any, np.ndarray]:
+    """The results for one policy of each kind per unit of sum insured, and each policy's kind."""
+    distinct, kind = distinct_rows((rows, extra), rows.terms.get("term", rows.age))
+    share = advance and (lambda done: advance(done * len(kind) // len(distinct)))
+    return map_chunks(function, select((rows, extra), distinct), size, share), kind
 
 
 def price_carefully(
     cases: AbstractCases, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
 ) -> Priced:
     """Price policies of one frequency. Those that are alike per unit are solved once."""
-    count = len(rows.age)
-    distinct, which = distinct_rows((rows, extra), rows.terms.get("term", rows.age))
     solve = functools.partial(_price, cases, frequency, not np.isnan(rows.premium_rate).all())
-    share = None if advance is None else lambda done: advance(done * count // len(distinct))
-    results = map_chunks(solve, select((rows, extra), distinct), cases.chunk, share)
+    results, which = map_distinct(solve, rows, extra, cases.chunk, advance)
     return Priced(*(column[which] for column in results))
 
 

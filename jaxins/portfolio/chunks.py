@@ -1,6 +1,12 @@
-"""Run one compiled function over any number of policies, a fixed-size chunk per core."""
+"""Run one compiled function over any number of policies, in chunks of a fixed size.
 
-import os
+Policies are independent, so chunks are simply dealt out: to processes, then to each one's devices
+or cores. A slow chunk holds up no other, and the only communication is of the results.
+"""
+
+import dataclasses
+import threading
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -8,12 +14,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxins.errors import InputError
+from jaxins.portfolio.devices import chunk_size, core_count, from_all_processes, working_devices
+
 Advance = Callable[[int], None]
 """Told how many more policies are finished."""
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+@dataclasses.dataclass
+class Run:
+    """What lasts from one batch of a book to the next."""
+
+    advance: Advance | None = None
+    memory: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
 
 def map_chunks(
@@ -21,34 +34,78 @@ def map_chunks(
     columns: tuple[Any, ...],
     size: int,
     advance: Advance | None = None,
+    compiled: bool = False,
 ) -> Any:
-    """Apply `function` to `size` rows at a time of trees of NumPy arrays, and join its results.
+    """Apply `function` to about `size` rows at a time of trees of NumPy arrays, and join results.
 
-    The last chunk is padded with its own last row, so that only one shape is ever compiled.
+    The last chunk is padded with its own last row, so that only one shape is ever compiled. Under
+    `jax.distributed`, every process must make the same call, and each gets all the results.
     """
-    count = len(jax.tree.leaves(columns)[0])
-    # JAX keeps these settings per thread.
-    precision, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    count, processes = len(jax.tree.leaves(columns)[0]), jax.process_count()
+    if processes == 1:
+        return _map_locally(function, columns, size, advance, compiled)
+    digest = 0
+    for column in jax.tree.leaves(columns):
+        digest = zlib.crc32(np.ascontiguousarray(column, np.float32).tobytes(), digest)
+    if np.ptp(from_all_processes(np.array([count, digest // 2], np.int32)), axis=0).any():
+        raise InputError("the processes were not given the same policies and basis")
+    share = -(-count // processes)
+    own = np.minimum(np.arange(share) * processes + jax.process_index(), count - 1)
+    for_all = advance and (lambda rows: advance(rows * count // share))
+    results = _map_locally(
+        function, jax.tree.map(lambda x: x[own], columns), size, for_all, compiled
+    )
+    return jax.tree.map(
+        lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:count], from_all_processes(results)
+    )
 
-    def run(start: int) -> Any:
+
+def _map_locally(
+    function: Callable[..., Any],
+    columns: tuple[Any, ...],
+    size: int,
+    advance: Advance | None,
+    compiled: bool,
+) -> Any:
+    count, devices = len(jax.tree.leaves(columns)[0]), working_devices()
+    size = chunk_size(size, count)
+    precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def solve(start: int) -> Any:
         rows = min(size, count - start)
 
         def cut(column: np.ndarray) -> np.ndarray:
             chunk = column[start : start + size]
             return chunk if rows == size else chunk[np.minimum(np.arange(size), rows - 1)]
 
-        with jax.enable_x64(precision), jax.default_device(device):
+        # JAX keeps these settings per thread.
+        with jax.enable_x64(precision), jax.default_device(devices[start // size % len(devices)]):
             results = function(*jax.tree.map(cut, columns))
         results = jax.tree.map(lambda result: np.asarray(result)[:rows], results)
         if advance is not None:
             advance(rows)
         return results
 
-    # The first chunk runs alone, or every thread would compile the function for itself.
-    parts = [run(0)]
-    pool = ThreadPoolExecutor(core_count())
+    def store(start: int) -> None:
+        results = solve(start)
+        with allocating:
+            if not joined:
+                joined.append(
+                    jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), results)
+                )
+        for column, part in zip(jax.tree.leaves(joined), jax.tree.leaves(results), strict=True):
+            column[start : start + size] = part
+
+    joined: list[Any] = []
+    allocating, starts = threading.Lock(), range(0, count, size)
+    if not compiled:  # The first chunk runs alone, or every thread would compile for itself.
+        store(0)
+    # Spare threads prepare one chunk while another is solved.
+    pool = ThreadPoolExecutor(
+        core_count() + 1 if devices[0].platform == "cpu" else 2 * len(devices)
+    )
     try:
-        parts.extend(pool.map(run, range(size, count, size)))
+        list(pool.map(store, starts if compiled else starts[1:]))
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+    return joined[0]

@@ -12,9 +12,13 @@ from jaxins.portfolio.columns import plain_name
 from jaxins.portfolio.policies import Policies
 
 _SPELLINGS = {
-    "sex": {"male": "m", "female": "f"},
-    "smoker": dict.fromkeys(("y", "true", "1", "s", "sm", "smoker"), "yes")
-    | dict.fromkeys(("n", "false", "0", "ns", "non_smoker", "nonsmoker"), "no"),
+    "sex": dict.fromkeys(("male", "man", "men"), "m")
+    | dict.fromkeys(("female", "woman", "women"), "f"),
+    "smoker": dict.fromkeys(("y", "true", "1", "s", "sm", "smoker", "smoking", "tobacco"), "yes")
+    | dict.fromkeys(
+        ("n", "false", "0", "ns", "non_smoker", "nonsmoker", "non_smoking", "non_tobacco", "nt"),
+        "no",
+    ),
 }
 
 
@@ -108,26 +112,54 @@ def assign_tables(tables: Sequence[ForClass], policies: Policies, kind: str) -> 
 
 def hazards_by_issue_age(table: Table, ages: int, years: int) -> np.ndarray:
     """Forces for each whole issue age from 0 and each policy year. NaN marks an age with none."""
-    attained = np.arange(ages)[:, None] + np.arange(years)
-    rates = np.full((ages, years), np.nan)
-    if table.by_age is not None:
-        position = attained - table.first_age
-        rates = np.where(
-            position >= 0, table.by_age[np.clip(position, 0, len(table.by_age) - 1)], np.nan
+    return hazards(_spread(table, table.by_age, table.by_year, ages, years))
+
+
+def table_entries(table: Table, ages: int, years: int) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """A table's rates with their names, and which of them each issue age and policy year uses."""
+    names: list[str] = []
+    rates, numbers = [], []
+    for given in (table.by_age, table.by_year):
+        numbers.append(
+            given
+            if given is None
+            else 0 * given + len(names) + np.arange(given.size).reshape(given.shape)
         )
-    if table.by_year is not None:
-        select = table.by_year
-        if table.by_age is None:  # Each row's last rate goes on.
-            last = select.shape[1] - 1 - np.isfinite(select)[:, ::-1].argmax(axis=1)
-            select = np.take_along_axis(select, np.minimum(np.arange(years), last[:, None]), axis=1)
+        for place, rate in np.ndenumerate(np.zeros(0) if given is None else given):
+            select = (
+                ""
+                if table.first_issue_age is None
+                else f"issue age {table.first_issue_age + place[0]}, "
+            )
+            names.append(
+                f"age {table.first_age + place[0]}"
+                if len(place) == 1
+                else f"{select}year {place[1] + 1}"
+            )
+            rates.append(rate)
+    source = np.nan_to_num(_spread(table, numbers[0], numbers[1], ages, years)).astype(int)
+    return names, np.array(rates), source
+
+
+def _spread(
+    table: Table, by_age: np.ndarray | None, by_year: np.ndarray | None, ages: int, years: int
+) -> np.ndarray:
+    """Lay out numbers, shaped like the table's rates, by issue age and policy year."""
+    found = np.full((ages, years), np.nan)
+    if by_age is not None:
+        position = np.arange(ages)[:, None] + np.arange(years) - table.first_age
+        found = np.where(position >= 0, by_age[np.clip(position, 0, len(by_age) - 1)], np.nan)
+    if by_year is not None:
+        if by_age is None:  # Each row's last rate goes on.
+            last = by_year.shape[1] - 1 - np.isfinite(by_year)[:, ::-1].argmax(axis=1)
+            by_year = np.take_along_axis(by_year, np.minimum(np.arange(years), last[:, None]), 1)
         first = table.first_issue_age
-        block = (
-            rates[:, : select.shape[1]]
-            if first is None
-            else rates[first : first + len(select), : select.shape[1]]
-        )
-        block[:] = np.where(np.isnan(select), block, select)
-    return hazards(np.where(np.isnan(rates).any(axis=1, keepdims=True), np.nan, rates))
+        rows = slice(None) if first is None else slice(first, first + len(by_year))
+        block = found[rows, : by_year.shape[1]]
+        # An issue age that a select table skips must not fall back on ultimate rates.
+        skipped = np.isnan(by_year).all(axis=1, keepdims=True)
+        block[:] = np.where(np.isnan(by_year) & ~skipped, block, by_year)
+    return np.where(np.isnan(found).any(axis=1, keepdims=True), np.nan, found)
 
 
 def last_issue_age(table: Table) -> int:

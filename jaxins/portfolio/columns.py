@@ -1,23 +1,24 @@
 """The columns of a portfolio: their names, and what their entries must be."""
 
+import functools
 import re
 from collections.abc import Iterable, Mapping
 
 from jaxins.errors import InputError
 
 ALIASES: dict[str, tuple[str, ...]] = {
-    "policy_id": ("point_id", "policy_number", "policy_no"),
+    "policy_id": ("point_id", "policy_number", "policy_no", "policy", "contract_id"),
     "issue_age": ("age_at_entry", "entry_age", "age_at_issue"),
-    "sum_insured": ("sum_assured", "face_amount"),
+    "sum_insured": ("sum_assured", "face_amount", "face_value", "death_benefit"),
     "mortality_multiplier": (),
     "premium": (),
     "reference_premium": (),
     "duration": (),
-    "policy_count": (),
+    "policy_count": ("number_of_policies",),
     "product": (),
     "frequency": (),
     "term": ("policy_term",),
-    "premium_term": (),
+    "premium_term": ("premium_paying_term",),
     "maturity_benefit": (),
     "initial_expense": (),
     "claim_expense": (),
@@ -27,12 +28,18 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "surrender_values": ("surrender_value",),
     "premium_schedule": (),
 }
-CLASS_ALIASES: dict[str, tuple[str, ...]] = {"sex": ("gender",), "smoker": ("smoker_status",)}
+CLASS_ALIASES: dict[str, tuple[str, ...]] = {
+    "sex": ("gender",),
+    "smoker": ("smoker_status", "smoking_status", "smoking", "tobacco"),
+}
 REQUIRED = ("issue_age", "sum_insured")
 NUMERIC = tuple(name for name in ALIASES if name not in ("policy_id", "product", "frequency"))
 
 FREQUENCIES = {"annual": 1, "half_yearly": 2, "quarterly": 4, "monthly": 12, "continuous": None}
 PRODUCTS = ("whole_life", "limited_pay", "term", "endowment")
+_UNIT = re.compile(
+    r"(?i)[(\[](?:[$€£¥%‰]|usd|eur|gbp|years?|yrs)[)\]]|[ _(]per[ _](?:1,?000|mille|thousand)\)?$"
+)
 
 
 def plain_name(header: object) -> str:
@@ -41,20 +48,27 @@ def plain_name(header: object) -> str:
     return re.sub(r"[\W_]+", "_", spaced.lower()).strip("_")
 
 
+@functools.lru_cache(4096)
+def _bare(header: str) -> str:
+    """A header with no gaps at all, and without a unit that leaves its meaning alone."""
+    return plain_name(_UNIT.sub("", header)).replace("_", "")
+
+
 def recognise(
     headers: Iterable[str], aliases: Mapping[str, tuple[str, ...]] = ALIASES
 ) -> dict[str, str]:
     """Map each known column to the header that holds it. Its own name beats any alias."""
     found = {}
-    names = [(plain_name(header), header) for header in headers]
+    names = [(_bare(header), header) for header in headers]
     for column, others in aliases.items():
-        matches = [header for name, header in names if name == column] or [
-            header for name, header in names if name in others
+        known = {_bare(other) for other in others}
+        matches = [header for name, header in names if name == _bare(column)] or [
+            header for name, header in names if name in known
         ]
         if len(matches) > 1:
             raise InputError(
                 f"the columns {' and '.join(map(repr, matches))} could each be {column}; "
-                "rename or remove all but one"
+                f"choose one with --column {column}=HEADER"
             )
         if matches:
             found[column] = matches[0]
@@ -67,5 +81,5 @@ def require(found: Mapping[str, str], headers: Iterable[str], classes: Iterable[
     if missing:
         raise InputError(
             f"the policies have no column {' or '.join(missing)}; "
-            f"their columns are {', '.join(headers) or 'none'}"
+            f"their columns are {', '.join(headers) or 'none'}; name it with --column"
         )

@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxins.errors import InputError
-from jaxins.model.ageing import HORIZON
-from jaxins.model.checks import INCREASING, POSITIVE, Requirement, as_floats, enforce
-from jaxins.model.interest import Interest
+from jaxins.model.ageing import HORIZON, AgeSteps
+from jaxins.model.checks import INCREASING, POSITIVE, ByYear, Requirement, as_floats, enforce
 from jaxins.model.lapse import AbstractLapse, PowerLapse
-from jaxins.model.model import Model, share_edges
+from jaxins.model.model import Model, base_of, share_edges
 from jaxins.model.table import CLOSING_HAZARD, Table
 from jaxins.portfolio.anchored import reference_or_classical
 from jaxins.portfolio.basis import (
@@ -55,6 +54,11 @@ class ClassModel(ForClass):
     lapse: Table | None = None
 
     def __post_init__(self) -> None:
+        lapse = self.model and base_of(self.model)
+        if isinstance(lapse, AgeSteps) and not np.array_equal(
+            lapse.edges, getattr(self.model.mortality, "edges", ())
+        ):
+            raise InputError("lapse in AgeSteps needs mortality on the same steps")
         if self.reference is not None:
             ages, rates = (as_floats(part, "reference") for part in self.reference)
             if not (ages.ndim == 1 and ages.shape == rates.shape and len(ages)):
@@ -103,8 +107,8 @@ class FittedCases(AbstractCohortCases):
     frame: Frame | None = None  # Only for a single policy.
 
     @property
-    def interest(self) -> Interest:
-        return self.model.interest
+    def force(self) -> ByYear:
+        return self.model.interest.force
 
     @property
     def response(self) -> AbstractLapse | None:
@@ -137,7 +141,7 @@ class FittedCases(AbstractCohortCases):
         elif not self.knows_reference:
             hazards, _ = yearly_hazards(model, base_price, self.grid, HORIZON, None, self.frame)
         if not self.knows_reference:
-            reference, status = reference_or_classical(reference, hazards, contract, self.interest)
+            reference, status = reference_or_classical(reference, hazards, contract, model.interest)
         model = eqx.tree_at(lambda model: model.lapse.reference, model, reference)
         solver = self.grid if self.frame is None else Framed(self.grid, self.frame)
         return Case(model, contract, solver), status
@@ -202,4 +206,4 @@ class FittedBasis(AbstractBasis):
                 model, self.grid, None if held is None else jnp.asarray(held), known
             )
             members = policies.sound & (chosen == number)
-            yield from by_frequency(book, members, cases, book.rows.referred_to(current), None)
+            yield from by_frequency(book, members, cases, book.rows.referred_to(current), chosen)

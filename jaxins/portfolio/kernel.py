@@ -31,6 +31,7 @@ from jaxins.solvers.steps import (
 )
 
 _RESPONSES = (PowerLapse, LinearLapse, SaturatingLapse)
+_OPEN = 1e20  # An infinite width would make derivatives NaN.
 
 
 def kernel_applies(model: Model) -> bool:
@@ -52,7 +53,7 @@ class _Step(NamedTuple):
 
     number: Int[Array, "*steps"]
     window: Windows
-    width: Float[Array, "*steps"]  # Infinite where the step is open.
+    width: Float[Array, "*steps"]  # Vast where the step is open.
     decay_ratio: Float[Array, "*steps"]  # exp(-fast · width) / exp(-slow · width), whatever k is.
     mortality: Float[Array, "*steps"]
     base_lapse: Float[Array, "*steps"]
@@ -69,9 +70,18 @@ class Loads(NamedTuple):
 
 
 def unit_return(
-    model: Model, age: Scalar, multiplier: Scalar, premium_rate: Scalar, loads: Loads | None
+    model: Model,
+    age: Scalar,
+    multiplier: Scalar,
+    premium_rate: Scalar,
+    loads: Loads | None,
+    near: tuple[Array, Array] | None = None,
 ) -> Scalar:
-    """VAR per unit of sum insured, for the population moved by `age` and mortality multiplied."""
+    """VAR per unit of sum insured, for the population moved by `age` and mortality multiplied.
+
+    Given the steps that are `near` the population, it skips those behind and sweeps back over those
+    ahead at half the cost. It then has no reverse-mode derivative.
+    """
     assert isinstance(model.health, BrownianMotion)
     motion, steps = motion_of(model.health), _shared_steps(model)
     share, initial, yearly, claim = loads or (0, 0, 0, 0)
@@ -82,7 +92,10 @@ def unit_return(
         mortality = multiplier * step.mortality
         killing = model.interest.force + mortality + step.base_lapse * lapse_factor(step)
         root = jnp.sqrt(discriminant(motion, killing))
-        return (income - benefit * mortality) / killing, exponents(motion, killing, root)
+        rates = exponents(motion, killing, root)
+        inverse = 1 / (killing * rates.carry)  # One division serves for two.
+        level = (income - benefit * mortality) * rates.carry * inverse
+        return level, rates._replace(slow=killing * killing * inverse)
 
     averages_on = _population_averages(model, age, motion, steps, lambda step: rates_on(step)[1])
 
@@ -110,7 +123,48 @@ def unit_return(
         ), None
 
     start: tuple[Scalar, ...] = (jnp.zeros_like(premium_rate),) * 4
-    return jax.lax.scan(cross, start, jax.tree.map(motion.along, steps))[0][-1] - initial
+    steps = jax.tree.map(motion.along, steps)
+    if near is None:
+        return jax.lax.scan(jax.checkpoint(cross, prevent_cse=False), start, steps)[0][-1] - initial
+
+    def cross_back(carried: tuple[Scalar, ...], step: _Step) -> tuple[tuple[Scalar, ...], None]:
+        # At the edge reached, diffusivity · z' = offset - loss · z.
+        (loss, offset), (level, rates) = carried, rates_on(step)
+        slow_decay, slow_flux = jnp.exp(-rates.slow * step.width), motion.diffusivity * rates.slow
+        echo = (rates.carry - loss) * slow_decay**2 * step.decay_ratio
+        scale = rates.root / (slow_flux + loss + echo)
+        earlier = rates.carry - echo * scale
+        return (earlier, earlier * level + slow_decay * (offset - loss * level) * scale), None
+
+    def on(number: Array) -> _Step:
+        return jax.tree.map(lambda per_step: per_step[number], steps)
+
+    (first, beyond), count = near, len(steps.number)
+    gain, upstream, weight, total = jax.lax.fori_loop(
+        first, beyond, lambda number, carried: cross(carried, on(number))[0], start
+    )
+    loss, downstream = jax.lax.fori_loop(
+        0,
+        count - beyond,
+        lambda n, x: cross_back(x, on(count - 1 - n))[0],
+        (start[0] + 1, start[0]),
+    )
+    return total + weight * (downstream - upstream) / (gain + loss) - initial
+
+
+def steps_near(model: Model, ages: Float[Array, " policies"]) -> tuple[Array, Array] | None:
+    """Along the drift: the first step that these points can reach, and the first past them all."""
+    assert isinstance(model.health, BrownianMotion)
+    if not isinstance(model.population, Point):
+        return None
+    motion, window = motion_of(model.health), _shared_steps(model).window
+    lowest, highest = model.population.x + ages.min(), model.population.x + ages.max()
+    behind = jnp.where(motion.rising, lowest - window.upper, window.lower - highest)
+    ahead = jnp.where(motion.rising, window.lower - highest, lowest - window.upper)
+    has_upstream, has_downstream = window.ends(motion.rising)
+    # A life gets back over a distance with probability exp(-speed · distance / diffusivity).
+    unreached = has_downstream & (motion.speed * behind > 36 * motion.floored_diffusivity)
+    return unreached.sum(), len(ahead) - jnp.sum(has_upstream & (ahead > 0))
 
 
 def _shared_steps(model: Model) -> _Step:
@@ -127,9 +181,9 @@ def _shared_steps(model: Model) -> _Step:
     windows = steps.windows
     drift_decay = jnp.exp(-motion.speed * windows.width / motion.floored_diffusivity)
     return _Step(
-        number=jnp.arange(len(steps.mortality)),
+        number=jnp.arange(len(steps.mortality), dtype=jnp.int32),
         window=windows,
-        width=jnp.where(windows.is_bounded, windows.width, jnp.inf),
+        width=jnp.where(windows.is_bounded, windows.width, _OPEN),
         decay_ratio=drift_decay,
         mortality=steps.mortality,
         base_lapse=steps.lapse,
@@ -144,7 +198,7 @@ def _lapse_factor(model: Model, premium_rate: Scalar) -> Callable[[_Step], Scala
         return lambda step: jnp.ones(())
     price = premium_rate / response.reference
     if response.elasticity.ndim == 0:
-        factor = response.factor(price)
+        factor = jax.lax.optimization_barrier(response.factor(price))
         return lambda step: factor
     return lambda step: eqx.tree_at(lambda r: r.elasticity, response, step.elasticity).factor(price)
 
@@ -171,14 +225,14 @@ def _population_averages(
         # A point lies on one step, so its exponentials stay out of the loop.
         x = population.x
         number = jnp.searchsorted(steps.window.upper[:-1], x, method="scan_unrolled")
+        number = jax.lax.optimization_barrier(number.astype(jnp.int32))  # Or each use repeats it.
         own = jax.tree.map(lambda per_step: per_step[number], steps)
-        slow, fast = of_both_exponentials(
-            own.window,
-            exponents_on(own),
-            lambda rate, from_lower: jnp.exp(
-                -rate * jnp.where(from_lower, x - own.window.lower, own.window.upper - x)
-            ),
-        )
+
+        def decayed(rate: Scalar, from_lower: Array) -> Scalar:
+            distance = jnp.where(from_lower, x - own.window.lower, own.window.upper - x)
+            return jnp.exp(-rate * jnp.where(distance < 0, 0.0, distance))
+
+        slow, fast = of_both_exponentials(own.window, exponents_on(own), decayed)
         return lambda step, _: Averages(
             *(jnp.where(step.number == number, mean, 0.0) for mean in (1.0, slow, fast))
         )

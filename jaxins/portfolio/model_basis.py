@@ -1,7 +1,6 @@
 """One model for all policies, its population moved by each policy's issue age."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
@@ -13,9 +12,9 @@ import numpy as np
 
 from jaxins.errors import InputError
 from jaxins.model.ageing import at_issue_age
-from jaxins.model.checks import POSITIVE, Requirement, Scalar, as_floats, checked_copy, enforce
+from jaxins.model.checks import POSITIVE, Requirement, Scalar, as_floats, enforce
 from jaxins.model.model import Model, with_mortality_times, with_own_edges
-from jaxins.model.population import state_shape
+from jaxins.model.population import Exponential, state_shape
 from jaxins.portfolio.basis import (
     AbstractBasis,
     Group,
@@ -29,7 +28,7 @@ from jaxins.portfolio.basis import (
 )
 from jaxins.portfolio.book import Book, Rows
 from jaxins.portfolio.careful import AbstractCases, Priced, select
-from jaxins.portfolio.chunks import Advance
+from jaxins.portfolio.chunks import Run
 from jaxins.portfolio.policies import Policies
 from jaxins.portfolio.tuned import price_tuned, suits_tuned_path
 from jaxins.pricing.case import Case, admit, depends_on_duration
@@ -87,7 +86,9 @@ class ModelBasis(AbstractBasis):
     def _groups(self, policies: Policies, book: Book) -> Iterator[Group]:
         if state_shape(self.model.population):
             raise InputError("a model that serves as a basis needs a state that is one number")
-        case = admit(self._at_age_zero, Contract(), None)
+        case = admit(self.model, Contract(), None)
+        if isinstance(case.model.population, Exponential):  # Once moved, it has no closed form.
+            case = admit(at_issue_age(case.model, jnp.zeros(())), case.contract, None)
         marches = isinstance(case.solver, AbstractMarchingSolver)
         reject_outside(policies, book.rows.age, self.ages)
         sound = policies.sound
@@ -100,10 +101,6 @@ class ModelBasis(AbstractBasis):
             for group in by_frequency(book, members, MovedCases(case.model, solver), rows, None):
                 slow = group.frequency is not None or solver is self.grid
                 yield group._replace(cases=MovedCases(case.model, solver, slow))
-
-    @functools.cached_property
-    def _at_age_zero(self) -> Model:
-        return moved_model(checked_copy(self.model, "model"), jnp.zeros(()), jnp.ones(()))
 
 
 def _level_terms(terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -132,10 +129,8 @@ class MovedCases(AbstractCases):
         model = moved_model(self.model, row.age, row.multiplier)
         return Case(model, contract, self.solver), jnp.int32(Status.OK)
 
-    def price_quickly(
-        self, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
-    ) -> Priced:
+    def price_quickly(self, rows: Rows, extra: Any, frequency: int | None, run: Run) -> Priced:
         priced = Priced.blank(len(rows.age))
         if not self.is_slow and (tuned := suits_tuned_path(self.model, rows)).any():
-            priced.fill(tuned, price_tuned(self.model, select(rows, tuned), advance))
+            priced.fill(tuned, price_tuned(self.model, select(rows, tuned), run.advance))
         return priced

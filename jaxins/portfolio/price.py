@@ -1,7 +1,7 @@
 """Break-even premiums for a frame of policies."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,9 +12,10 @@ from jaxins.model.model import Model
 from jaxins.portfolio.basis import AbstractBasis, Group
 from jaxins.portfolio.book import Book
 from jaxins.portfolio.careful import Priced, price_carefully, select
-from jaxins.portfolio.chunks import Advance
+from jaxins.portfolio.chunks import Run
+from jaxins.portfolio.devices import on_platform
 from jaxins.portfolio.model_basis import ModelBasis
-from jaxins.portfolio.policies import as_frame, is_pandas, policies_of
+from jaxins.portfolio.policies import Policies, as_frame, is_pandas, policies_of
 from jaxins.pricing.contract import Contract
 from jaxins.status import Status
 
@@ -27,6 +28,7 @@ def price_portfolio(
     policies: Any,
     *,
     contract: Contract | None = None,
+    device: str | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Any:
     """Each policy's break-even premium per year at issue, in input order.
@@ -42,6 +44,7 @@ def price_portfolio(
     - `status`, a `Status` name in lower case, and `problem`, the same in words.
 
     An input column with one of those names is kept as `input_<name>`. A bad policy fails alone.
+    `device` is "cpu", "gpu" or "tpu", and all local devices of that kind share the work.
     `progress` is called, from worker threads, with each further number of policies done.
 
     >>> import jaxins as ji
@@ -49,33 +52,80 @@ def price_portfolio(
     >>> ji.price_portfolio(ji.load_basis("standard"), policies)["status"].to_list()
     ['ok', 'invalid_input']
     """
-    if not isinstance(contract, Contract | None):
-        raise InputError(f"contract must be a Contract, but is {contract!r}")
-    basis, frame = as_basis(basis), as_frame(policies)
-    checked = policies_of(frame, basis.class_columns)
-    book = Book.of(checked, Contract() if contract is None else checked_copy(contract, "contract"))
-    priced = Priced.blank(len(checked))
-    for group in basis._groups(checked, book):
-        priced.fill(group.members, price_group(group, progress))
-
-    codes = priced.status.astype(np.uint32)
-    problems = _STATUS_MESSAGES.gather(codes)
-    if checked.problems:
-        problems.scatter(*map(list, zip(*sorted(checked.problems.items()), strict=True)))
-    results = {"break_even_premium": pl.Series(priced.rates * book.sums_insured)}
-    if "premium" in checked.columns:
-        results["expected_return"] = pl.Series(priced.returns * book.sums_insured)
-    return _with_results(
-        frame, results | {"status": _STATUS_NAMES.gather(codes), "problem": problems}
-    )
+    with on_platform(device):
+        return price_batch(as_basis(basis), policies, contract, Run(progress))
 
 
-def price_group(group: Group, advance: Advance | None) -> Priced:
+def price_batch(basis: AbstractBasis, policies: Any, contract: Contract | None, run: Run) -> Any:
+    portfolio = Portfolio.of(basis, policies, contract)
+    priced = Priced.blank(len(portfolio.policies))
+    for group in portfolio.groups:
+        priced.fill(group.members, price_group(group, run))
+    return portfolio.priced_frame(priced)
+
+
+class Portfolio(NamedTuple):
+    """A user's frame, checked and grouped for a basis."""
+
+    frame: Any
+    policies: Policies
+    book: Book
+    groups: list[Group]
+
+    @classmethod
+    def of(cls, basis: AbstractBasis, policies: Any, contract: Contract | None) -> "Portfolio":
+        if not isinstance(contract, Contract | None):
+            raise InputError(f"contract must be a Contract, but is {contract!r}")
+        frame = as_frame(policies)
+        checked = policies_of(frame, basis.class_columns)
+        book = Book.of(
+            checked, Contract() if contract is None else checked_copy(contract, "contract")
+        )
+        return cls(frame, checked, book, list(basis._groups(checked, book)))
+
+    @property
+    def counts(self) -> np.ndarray:
+        return Policies(self.policies.columns).numbers("policy_count", absent=1.0)
+
+    def priced_frame(self, priced: Priced) -> Any:
+        sums = self.book.sums_insured
+        results = {"break_even_premium": pl.Series(priced.rates * sums)}
+        if "premium" in self.policies.columns:
+            results["expected_return"] = pl.Series(priced.returns * sums)
+        return self.with_results(results, priced.status)
+
+    def with_results(self, results: dict[str, pl.Series], status: np.ndarray) -> Any:
+        """The user's frame with these columns, and then `status` and `problem`."""
+        codes = status.astype(np.uint32)
+        if codes.any():
+            names, problems = _STATUS_NAMES.gather(codes), _STATUS_MESSAGES.gather(codes)
+        else:
+            names, problems = (
+                x.new_from_index(0, len(codes)) for x in (_STATUS_NAMES, _STATUS_MESSAGES)
+            )
+        if self.policies.problems:
+            problems.scatter(*map(list, zip(*sorted(self.policies.problems.items()), strict=True)))
+        results = results | {"status": names, "problem": problems}
+        return _with_results(self.frame, results)
+
+
+def price_group(group: Group, run: Run) -> Priced:
     _, cases, rows, extra, frequency = group
-    priced = cases.price_quickly(rows, extra, frequency, advance)
+    priced = cases.price_quickly(rows, extra, frequency, run)
     if (rest := priced.status != Status.OK).any():
-        priced.fill(rest, price_carefully(cases, *select((rows, extra), rest), frequency, advance))
+        rows, extra = select((rows, extra), rest)
+        priced.fill(rest, price_carefully(cases, rows, extra, frequency, run.advance))
     return priced
+
+
+def at_own_premium(group: Group, run: Run) -> tuple[Group, Priced]:
+    """The group with the break-even premium for those who have none, and its prices and values."""
+    priced, missing = price_group(group, run), np.isnan(group.rows.premium_rate)
+    rates = np.where(missing, priced.rates, group.rows.premium_rate)
+    group = group._replace(rows=group.rows._replace(premium_rate=rates))
+    if (missing & (group.rows.terms["profit_margin"] != 0)).any():
+        return group, price_group(group, run)
+    return group, priced._replace(returns=np.where(missing, 0 * rates, priced.returns))
 
 
 def as_basis(basis: AbstractBasis | Model) -> AbstractBasis:

@@ -87,6 +87,7 @@ def class_tables(tables: Tables, decrement: Decrement) -> tuple[ClassTable, ...]
             )
         if not isinstance(table, Table):
             raise InputError(f"{decrement} needs a table from read_table, or a rate, not {table!r}")
+        table = table.as_mortality() if decrement == "mortality" else table
         entries.append(ClassTable(table, {c.strip(): v.strip() for c, _, v in pairs}))
     return tuple(entries)
 

@@ -7,7 +7,9 @@ table of their legs' coefficients, as Chebyshev series in that multiple.
 
 import abc
 import functools
-from typing import Any, Self
+import itertools
+import math
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -16,12 +18,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from jaxins.model.checks import Scalar
-from jaxins.model.interest import Interest
+from jaxins.model.checks import ByYear, Scalar
 from jaxins.model.lapse import AbstractLapse
 from jaxins.portfolio.book import Rows
-from jaxins.portfolio.careful import AbstractCases, Priced, distinct_rows, select
-from jaxins.portfolio.chunks import Advance, map_chunks
+from jaxins.portfolio.careful import AbstractCases, Priced, select
+from jaxins.portfolio.chunks import Run, map_chunks
+from jaxins.portfolio.stencils import Stencils, to_series
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import Legs, legs_by_duration
 from jaxins.pricing.search import LOWEST_RATE, next_zero
@@ -29,10 +31,13 @@ from jaxins.status import Status, first_failure, unless
 
 _HIGHEST_MULTIPLE = 2.5
 _NODES = chebyshev.chebpts1(20)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_COHORTS_PER_CHUNK, _COHORTS_HELD, _POLICIES_PER_CHUNK = 8, 2048, 1024
+_SERIES_SHAPE = len(_NODES), 2, 3
+_COHORTS_PER_CHUNK, _POLICIES_PER_CHUNK = 8, 2048
+_NUMBERS_HELD = 2**25
+_INTERPOLATION_TOLERANCE = 1e-9
 _SCALARS = ("maturity_benefit", "initial_expense", "claim_expense")
 _PATTERNS = ("policy_expense", "premium_expense", "surrender_values")
+_AMOUNTS = _SCALARS + _PATTERNS
 
 Series = Float[Array, "orders 2 3"]
 """The three legs, at issue and at the policy's duration."""
@@ -41,64 +46,92 @@ Series = Float[Array, "orders 2 3"]
 class AbstractCohortCases(AbstractCases):
     """Cases whose lapse responds to the premium relative to a reference of the policy's own."""
 
-    interest: eqx.AbstractVar[Interest]
-    response: eqx.AbstractVar[AbstractLapse | None]  # None unless it is one multiple for all lives.
+    is_analytic: ClassVar[bool] = False  # In issue age and multiplier, as `Stencils` needs.
 
     @property
     def chunk(self) -> int:
         return 32
 
+    @property
+    @abc.abstractmethod
+    def force(self) -> ByYear:
+        """Of interest."""
+
+    @property
+    @abc.abstractmethod
+    def response(self) -> AbstractLapse | None:
+        """Lapse's response to price, if it is one multiple for all lives."""
+
     @abc.abstractmethod
     def by_multiple(self) -> Self:
         """These cases with lapse in proportion to the premium."""
 
-    def price_quickly(
-        self, rows: Rows, extra: Any, frequency: int | None, advance: Advance | None
-    ) -> Priced:
+    def price_quickly(self, rows: Rows, extra: Any, frequency: int | None, run: Run) -> Priced:
         # With a premium schedule, one multiple does not describe all the years.
-        level = np.all(rows.terms["premium_schedule"] == 1, axis=1) & (self.response is not None)
-        priced = Priced.blank(len(level))
-        if level.any():
-            priced.fill(
-                level, price_tabulated(self, *select((rows, extra), level), frequency, advance)
-            )
+        left = np.all(rows.terms["premium_schedule"] == 1, axis=1) & (self.response is not None)
+        priced = Priced.blank(len(left))
+        for may_interpolate in (True, False):
+            if left.any():
+                own, tables = select((rows, extra), left)
+                stencils = Stencils.cheapest(own, tables, may_interpolate and self.is_analytic)
+                priced.fill(left, _price_on(stencils, self, own, frequency, run))
+                left &= (priced.status != Status.OK) & (stencils.nodes > 1)
         return priced
 
 
-def price_tabulated(
-    cases: AbstractCohortCases,
-    rows: Rows,
-    tables: np.ndarray,
-    frequency: int | None,
-    advance: Advance | None,
+def _price_on(
+    stencils: Stencils, cases: AbstractCohortCases, rows: Rows, frequency: int | None, run: Run
 ) -> Priced:
-    """Any status but `OK` asks for the careful search: the series may have been too short."""
-    terms = {name: rows.terms[name] for name in ("term", "premium_term")}
-    cohorts = Rows(rows.age, rows.multiplier, None, None, rows.duration, terms), tables
-    first, cohort_of = distinct_rows(cohorts, terms["term"])
+    """Any status but `OK` asks for a more careful way: a series may have been too short."""
     widths = tuple(rows.terms[name].shape[1] for name in _PATTERNS)
-    tabulate = functools.partial(_tabulate, cases, frequency, widths)
-    priced = Priced.blank(len(cohort_of))
+    known = run.memory.setdefault((frequency, widths, stencils.shape), {})
+    # With these, the premium rate is the multiple of lapse.
+    tabulate = functools.partial(_tabulate, cases.by_multiple(), frequency, widths)
+    order, keys = np.argsort(stencils.cell_of, kind="stable"), stencils.keys()
+    ordered_cells, response = stencils.cell_of[order], cases.response
+    priced = Priced.blank(len(order))
 
-    def solve(series: np.ndarray, cohort: np.ndarray, rows: Rows) -> Priced:
-        amounts = np.column_stack(
-            [np.ones(len(cohort)), *(rows.terms[n] for n in _SCALARS + _PATTERNS)]
-        )
-        own = np.einsum("p...a,pa->p...", series[cohort], amounts)
-        rates = rows.premium_rate, rows.reference_rate
-        return _solve(cases.response, own, rows.terms["profit_margin"], *rates)
+    def solve(cells: np.ndarray, positions: np.ndarray, rows: Rows) -> Priced:
+        amounts = np.column_stack([np.ones(len(cells)), *(rows.terms[n] for n in _AMOUNTS)])
+        weights = stencils.polynomials(positions)[:, :, None] * amounts[:, None, :]
+        own = np.empty((len(cells), math.prod(_SERIES_SHAPE)))
+        for start, end in itertools.pairwise(np.flatnonzero(np.diff(cells, prepend=-1, append=-1))):
+            own[start:end] = weights[start:end].reshape(end - start, -1) @ known[keys[cells[start]]]
+        rates = rows.terms["profit_margin"], rows.premium_rate, rows.reference_rate
+        return _solve(response, own.reshape(-1, *_SERIES_SHAPE), *rates)
 
-    for start in range(0, len(first), _COHORTS_HELD):
-        series = map_chunks(
-            tabulate, select(cohorts, first[start : start + _COHORTS_HELD]), _COHORTS_PER_CHUNK
-        )
-        members = (cohort_of >= start) & (cohort_of < start + _COHORTS_HELD)
-        columns = cohort_of[members] - start, select(rows, members)
-        priced.fill(
-            members,
-            map_chunks(functools.partial(solve, series), columns, _POLICIES_PER_CHUNK, advance),
-        )
+    size = stencils.nodes * (1 + len(_SCALARS) + sum(widths)) * math.prod(_SERIES_SHAPE)
+    room = max(_NUMBERS_HELD // size, 4)
+    for first in range(0, len(keys), room // 4):
+        cells = range(first, min(first + room // 4, len(keys)))
+        if sum(x.size for kept in run.memory.values() for x in kept.values()) > _NUMBERS_HELD:
+            for kept in run.memory.values():
+                kept.clear()
+        if new := [cell for cell in cells if keys[cell] not in known]:
+            values = map_chunks(tabulate, stencils.nodes_of(np.array(new)), _COHORTS_PER_CHUNK)
+            known |= zip((keys[n] for n in new), _vouched(stencils.series(values)), strict=True)
+        members = order[slice(*np.searchsorted(ordered_cells, [cells.start, cells.stop]))]
+        columns = select((stencils.cell_of, stencils.positions, rows), members)
+        for whole, part in zip(
+            priced, map_chunks(solve, columns, _POLICIES_PER_CHUNK, run.advance), strict=True
+        ):
+            whole[members] = part
     return priced
+
+
+def _vouched(series: Float[np.ndarray, "cells ages multipliers orders 2 3 amounts"]) -> np.ndarray:
+    """A matrix for each cell, from its polynomials times amounts. NaN if either series is short."""
+    sizes = np.abs(series)
+    for axis in (1, 2):
+        if series.shape[axis] > 1:
+            last = sizes.take(-1, axis).sum(axis=(1, 2))
+            short = last > max(_INTERPOLATION_TOLERANCE, _rounding()) * sizes[:, 0, 0, 0]
+            series[short.any(axis=(1, 2, 3))] = np.nan
+    return np.moveaxis(series, -1, 3).reshape(len(series), -1, math.prod(_SERIES_SHAPE))
+
+
+def _rounding() -> float:
+    return 100 * float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 @eqx.filter_jit
@@ -110,14 +143,12 @@ def _tabulate(
     tables: Array,
 ) -> Float[Array, "cohorts orders 2 3 amounts+1"]:
     """Each cohort's series with no amounts, and then for a unit of each amount. NaN on failure."""
-    # With these, the premium rate is the multiple of lapse.
-    cases = cases.by_multiple()
-    force, nothing = cases.interest.force, jnp.zeros(len(_SCALARS) + sum(widths))
+    force, nothing = cases.force, jnp.zeros(len(_SCALARS) + sum(widths))
 
     def of_cohort(row: Rows, tables: Array) -> Array:
         def contract_with(amounts: Array) -> Contract:
             patterns = jnp.split(amounts[len(_SCALARS) :], np.cumsum(widths)[:-1])
-            given = zip(_SCALARS + _PATTERNS, (*amounts[: len(_SCALARS)], *patterns), strict=True)
+            given = zip(_AMOUNTS, (*amounts[: len(_SCALARS)], *patterns), strict=True)
             return Contract(1.0, frequency, **row.terms, **dict(given))
 
         case, anchored = cases.case_for(
@@ -136,7 +167,7 @@ def _tabulate(
             return jnp.where(first_failure(anchored, status) == Status.OK, values, jnp.nan)
 
         values = jax.vmap(at_node)(jnp.asarray(_HIGHEST_MULTIPLE * (1 + _NODES) / 2))
-        return jnp.tensordot(_TO_SERIES, values, 1, precision="highest")
+        return jnp.tensordot(to_series(len(_NODES)), values, 1, precision="highest")
 
     return jax.vmap(of_cohort)(rows, tables)
 
@@ -161,7 +192,7 @@ def _solve(
     target = jnp.stack([series[:, 0, 0] - margin * series[:, 0, 1], series[:, 0, 2]], axis=1)
     annuity, outgo = at_multiple(jnp.ones(()), target)
     reference_rate = jnp.where(reference_rate > 0, reference_rate, outgo / annuity)
-    tolerance = max(1e-10, 100 * float(jnp.finfo(series.dtype).eps))
+    tolerance = max(1e-10, _rounding())
     converged = jnp.abs(series[-2:]).sum(axis=0) <= tolerance * jnp.abs(series[0])
     status = unless(converged.all() & (reference_rate > 0), Status.NOT_CONVERGED)
 

@@ -1,23 +1,23 @@
-"""The fast path for whole life on a step model: a good start, then one or two exact sweeps."""
+"""The fast path for whole life on a step model: a good start, then mostly one exact sweep."""
 
 import functools
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool
 
 from jaxins.model.checks import Scalar
 from jaxins.model.health import BrownianMotion
 from jaxins.model.model import Model
-from jaxins.portfolio.book import Rows
-from jaxins.portfolio.careful import Priced
+from jaxins.portfolio.book import Rows, is_constant
+from jaxins.portfolio.careful import Priced, select
 from jaxins.portfolio.chunks import Advance, map_chunks
 from jaxins.portfolio.kernel import Loads, kernel_applies, unit_return
-from jaxins.portfolio.lattice import SHAPE, Lattice
+from jaxins.portfolio.lattice import COARSE, FINE, Lattice
+from jaxins.portfolio.secant import Roots, compiled_solver
 from jaxins.portfolio.uniqueness import rises_up_to
 from jaxins.pricing.search import HIGHEST_RATE
 from jaxins.solvers.steps import steps_of
@@ -26,7 +26,10 @@ from jaxins.status import Status
 CHUNK = 4096
 _MOST_SWEEPS = 40
 
-Column = Float[Array, " policies"]
+_WORTH_A_FINE_LATTICE = 40 * CHUNK
+_LARGEST_DOUBT = 1e-3
+
+_Policies = tuple[np.ndarray, np.ndarray, Loads | None]  # Ages, multipliers and expenses.
 
 
 def suits_tuned_path(model: Model, rows: Rows) -> Bool[np.ndarray, " policies"]:
@@ -59,12 +62,9 @@ def price_tuned(model: Model, rows: Rows, advance: Advance | None) -> Priced:
     expenses = [rows.terms[f"{kind}_expense"] for kind in ("premium", "initial", "policy", "claim")]
     margin = rows.terms["profit_margin"]
     loads = Loads(*expenses) if any(column.any() for column in (*expenses, margin)) else None
+    shares = expenses[0] + margin if margin.any() else expenses[0]
     rates = _rates(
-        model,
-        rows.age,
-        rows.multiplier,
-        loads and loads._replace(share=loads.share + margin),
-        advance,
+        model, (rows.age, rows.multiplier, loads and loads._replace(share=shares)), advance
     )
     returns = rows.premium_rate
     if not np.isnan(returns).all():
@@ -74,107 +74,76 @@ def price_tuned(model: Model, rows: Rows, advance: Advance | None) -> Priced:
     return Priced(rates, returns, np.isnan(rates) * np.int8(Status.NOT_CONVERGED))
 
 
-def _rates(
-    model: Model,
-    ages: np.ndarray,
-    multipliers: np.ndarray,
-    loads: Loads | None,
-    advance: Advance | None,
-) -> np.ndarray:
-    lattice, informed = Lattice.covering(ages, multipliers), len(ages) > CHUNK
-    leaves, structure = jax.tree.flatten(model)
-
-    def solve(lattice: Lattice, informed: bool, *columns: Any) -> tuple[Array, Array]:
-        return _solve_chunk(structure, leaves, lattice, informed, *columns)
-
-    if informed:
-        typical = jax.tree.map(lambda column: np.full(math.prod(SHAPE), column.mean()), loads)
-        nodes = map_chunks(
-            functools.partial(solve, lattice, False), (*lattice.policies(), typical), CHUNK
+def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.ndarray:
+    ages, multipliers, loads = policies
+    # Policies of like age share a chunk, which can then skip the steps far behind them all.
+    ranks = (ages - ages.min()) * (255 / max(np.ptp(ages), 1e-9))
+    order = np.argsort(ranks.astype(np.uint8), kind="stable")
+    policies, solver = select(policies, order), _Solver(model)
+    lattice, doubt = Lattice.covering(ages, multipliers, COARSE), np.inf
+    if len(ages) > CHUNK:
+        lattice = lattice.solved(*solver.run(_at_nodes(lattice, loads), lattice, most_sweeps=6)[:2])
+    alike = all(is_constant(column) for column in loads or ())
+    if len(ages) > _WORTH_A_FINE_LATTICE and alike and jnp.result_type(float) == jnp.float64:
+        fine = Lattice.covering(ages, multipliers, FINE)
+        lattice = fine.solved(*solver.with_sharp_slopes(_at_nodes(fine, loads), lattice)[:2])
+        doubt = solver.doubt_of(
+            lattice, select(policies, np.linspace(0, len(ages) - 1, CHUNK, dtype=int))
         )
-        lattice = lattice.solved(*nodes)
-    lattice = jax.tree.map(jnp.asarray, lattice)
-    rates = map_chunks(
-        lambda *columns: solve(lattice, informed, *columns)[0],
-        (ages, multipliers, loads),
-        CHUNK,
-        advance,
+
+    roots = solver.run(
+        policies, lattice, doubt, 1 if doubt < _LARGEST_DOUBT else _MOST_SWEEPS, advance
     )
-    highest = np.minimum(np.nanmax(rates, initial=1e-6), HIGHEST_RATE)
+    if doubt < _LARGEST_DOUBT and (left := ~roots.converged).any():
+        finished = solver.run(select(policies, left), select(roots[:2], left), 2 * doubt)
+        roots.rate[left], roots.converged[left] = finished.rate, finished.converged
+    highest = np.minimum(np.max(roots.rate, where=roots.converged, initial=1e-6), HIGHEST_RATE)
     proven = rises_up_to(model, jnp.asarray(multipliers.min()), jnp.asarray(highest, float))
-    return np.where(rates <= np.asarray(proven), rates, np.nan)
-
-
-_returns = jax.jit(jax.vmap(unit_return, in_axes=(None, 0, 0, 0, 0)))
-
-
-class _Secant(NamedTuple):
-    rate: Column
-    slope: Column
-    last_rate: Column
-    last_value: Column
-    lower: Column
-    upper: Column
-    converged: Bool[Array, " policies"]
-    sweeps: Array
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _solve_chunk(
-    structure: jax.tree_util.PyTreeDef,
-    leaves: list[Array],
-    lattice: Lattice,
-    informed: Bool[Array, ""],
-    ages: Column,
-    multipliers: Column,
-    loads: Loads | None,
-) -> tuple[Column, Column]:
-    """The secant method within a bracket. Gives the zeros, and VAR's slope at them."""
-    model = jax.tree.unflatten(structure, leaves)
-    tolerance = 2e-11 if ages.dtype == jnp.float64 else 2e-6
-
-    def improve(state: _Secant) -> _Secant:
-        rate, first = state.rate, state.sweeps == 0
-        value = _returns(model, ages, multipliers, rate, loads)
-        spacing = jnp.abs(rate - state.last_rate) / rate
-        # A secant through points that rounding can barely tell apart is worse than the last slope.
-        usable = ~first & (spacing > 1e4 * jnp.finfo(rate.dtype).eps)
-        slope = jnp.where(
-            usable, (value - state.last_value) / (rate - state.last_rate), state.slope
-        )
-        step = jnp.abs(value / (slope * rate))
-        # What is left after a step is its length times the relative error of the slope. The
-        # lattice's slopes are judged by its worst miss of a premium in the chunk.
-        lattice_doubt = jnp.where(informed, 1e-4 + 30 * jnp.max(step), jnp.inf)
-        doubt = jnp.where(
-            first, lattice_doubt, jnp.maximum(spacing, jnp.abs(slope / state.slope - 1))
-        )
-        converged = (slope > 0) & (step * jnp.minimum(doubt + step, 1.0) < tolerance)
-        converged &= informed | ~first
-
-        lower = jnp.where(value < 0, rate, state.lower)
-        upper = jnp.where(value > 0, rate, state.upper)
-        secant = rate - value / slope
-        bisection = jnp.clip((lower + upper) / 2, rate / 8, rate * 8)
-        trusted = converged | ((lower < secant) & (secant < jnp.minimum(upper, rate * 64)))
-        moved = _Secant(
-            jnp.where(trusted, secant, bisection),
-            slope,
-            rate,
-            value,
-            lower,
-            upper,
-            converged,
-            first,
-        )
-        kept = jax.tree.map(lambda old, new: jnp.where(state.converged, old, new), state, moved)
-        return kept._replace(sweeps=state.sweeps + 1)
-
-    rate, slope = jax.vmap(lattice.start)(ages, multipliers)
-    zero = jnp.zeros_like(rate)
-    state = jax.lax.while_loop(
-        lambda state: ~jnp.all(state.converged) & (state.sweeps < _MOST_SWEEPS),
-        improve,
-        _Secant(rate, slope, rate, zero, zero, zero + HIGHEST_RATE, zero > 0, jnp.zeros((), int)),
+    rates = np.empty(len(ages))
+    rates[order] = np.where(
+        roots.converged & (roots.rate <= np.asarray(proven)), roots.rate, np.nan
     )
-    return jnp.where(state.converged, state.rate, jnp.nan), state.slope
+    return rates
+
+
+def _at_nodes(lattice: Lattice, loads: Loads | None) -> _Policies:
+    ages, multipliers = lattice.policies()
+    return ages, multipliers, jax.tree.map(lambda x: np.full(len(ages), x.mean()), loads)
+
+
+class _Solver:
+    def __init__(self, model: Model):
+        self.leaves, self.structure = jax.tree.flatten(model)
+        self.has_run = False
+
+    def run(
+        self,
+        policies: _Policies,
+        start: Lattice | tuple[np.ndarray, ...],
+        doubt: float = np.inf,
+        most_sweeps: int = _MOST_SWEEPS,
+        advance: Advance | None = None,
+    ) -> Roots:
+        settings = self.structure, self.leaves, np.float64(doubt), np.int32(most_sweeps)
+
+        def solve(policies: _Policies, own: Any) -> Roots:
+            return compiled_solver()(*settings, policies, own or _starts(start, *policies[:2]))
+
+        columns = policies, None if isinstance(start, Lattice) else start
+        roots, self.has_run = map_chunks(solve, columns, CHUNK, advance, self.has_run), True
+        return roots
+
+    def with_sharp_slopes(self, policies: _Policies, lattice: Lattice) -> Roots:
+        """A secant from just beside the root has the slope at the root."""
+        near = self.run(policies, lattice, most_sweeps=1)
+        return self.run(policies, (near.rate * (1 + 1e-6), near.slope))
+
+    def doubt_of(self, lattice: Lattice, sample: _Policies) -> float:
+        """Three times the lattice's worst miss of a slope, on a sample of the policies."""
+        exact, (_, slopes) = self.with_sharp_slopes(sample, lattice), _starts(lattice, *sample[:2])
+        misses = np.where(exact.converged, np.abs(np.asarray(slopes) / exact.slope - 1), np.inf)
+        return float(3 * misses.max() + 1e-6)
+
+
+_starts = jax.jit(jax.vmap(Lattice.start, (None, 0, 0)))
+_returns = jax.jit(jax.vmap(unit_return, in_axes=(None, 0, 0, 0, 0)))

@@ -1,14 +1,16 @@
 """`Grid`'s own steps over a fixed number of years, as plain scans, cheap to differentiate."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxins.model.checks import ByYear, Scalar
+from jaxins.model.checks import ByYear, Scalar, in_year
 from jaxins.model.model import Model, factors_in
 from jaxins.solvers.cell_rates import cell_rates, swept
 from jaxins.solvers.grid import FIRST_YEAR_ROUNDS, Cohort, Grid, moved, start_cohort, thinned
@@ -51,19 +53,23 @@ def frame_of(model: Model, ages: Float[Array, " ages"], grid: Grid, years: int) 
 
 def yearly_hazards(
     model: Model,
-    premium_rate: Scalar,
+    premium_rate: ByYear,
     grid: Grid,
     years: int,
     held: PerYear | None = None,
     frame: Frame | None = None,
+    cull: tuple[Scalar, Scalar] | None = None,
 ) -> tuple[PerYear, PerYear]:
     """The cohort's forces of mortality and lapse in each policy year, and its duration factors.
 
     With one step a year, the factors can be made to give `held` forces, where those are not NaN.
+    `cull` is a duration, and the share of the healthiest who leave then.
     """
     times = time_points(grid, years)
     middles = ((times[:-1] + times[1:]) / 2).astype(int)
-    inputs = jnp.asarray(np.diff(times)), jax.vmap(factors_in, (None, 0))(model, middles), held
+    leaving = cull and cull[1] * (times[:-1] == cull[0])
+    factors = jax.vmap(factors_in, (None, 0))(model, middles)
+    inputs = jnp.asarray(np.diff(times)), factors, held, leaving
     if frame is None:
         hazards, factors = _scan(*_on_the_mesh(model, premium_rate, grid, times), inputs)
     else:
@@ -97,12 +103,13 @@ Mover = tuple[Callable[[Cohort, Any], tuple[Cohort, Array]], Cohort, Any]
 """A function that moves the cohort and gives its cells' rates, the first cohort, and its inputs."""
 
 
-def _on_the_mesh(model: Model, premium_rate: Scalar, grid: Grid, times: np.ndarray) -> Mover:
+def _on_the_mesh(model: Model, premium_rates: ByYear, grid: Grid, times: np.ndarray) -> Mover:
     mesh, first = start_cohort(model, grid.cells, grid.bounds)
-    rates = cell_rates(model, premium_rate)
+    level = cell_rates(model, in_year(premium_rates, 0)) if premium_rates.size == 1 else None
 
     def move(earlier: Cohort, ends: tuple[Scalar, Scalar]) -> tuple[Cohort, Array]:
         cohort = moved(mesh, earlier, *ends)
+        rates = level or cell_rates(model, in_year(premium_rates, ends[0].astype(int)))
         return cohort, rates(earlier.nodes, cohort.nodes)
 
     return move, first, (jnp.asarray(times[:-1]), jnp.asarray(times[1:]))
@@ -123,7 +130,11 @@ def _in_a_frame(model: Model, premium_rates: ByYear, frame: Frame, years: np.nda
 
 def _scan(move: Any, first: Cohort, motion: Any, inputs: Any) -> tuple[Array, Array]:
     def step(earlier: Cohort, inputs: Any) -> tuple[Cohort, tuple[Array, Array]]:
-        (cohort, rates), (length, factors, wanted) = move(earlier, inputs[0]), inputs[1]
+        length, factors, wanted, leaving = inputs[1]
+        if leaving is not None:
+            staying = jnp.clip(jnp.cumsum(earlier.masses) - leaving, 0.0, earlier.masses)
+            earlier = earlier._replace(masses=jnp.where(leaving > 0, staying, earlier.masses))
+        cohort, rates = move(earlier, inputs[0])
         if wanted is not None:
             factors = _holding_factors(cohort.masses, rates, factors, wanted)
         masses, hazards = thinned(cohort.masses, rates * factors[:, None], length)
@@ -144,3 +155,25 @@ def _holding_factors(
 
     start = jnp.where(free, factors, target / jnp.where(free, 1.0, rates @ masses))
     return jax.lax.scan(rescale, start, length=_HOLDING_TURNS)[0] * (wanted != 0)
+
+
+@eqx.filter_jit
+def survivors_health(
+    model: Model, premium_rates: ByYear, years: int
+) -> tuple[Array, Float[Array, "2 times 3"]]:
+    """Times, and the state's mean, 10th and 90th percentile: for survivors, and had none left."""
+    grid = Grid(128, 4)
+    times = time_points(grid, years)
+    move, first, ends = _on_the_mesh(model, premium_rates, grid, times)
+
+    def step(exits: Scalar, earlier: Cohort, ends: tuple[Scalar, Scalar]) -> tuple[Cohort, Array]:
+        cohort, rates = move(earlier, ends)
+        factors = exits * factors_in(model, ends[0].astype(int))
+        masses, _ = thinned(cohort.masses, rates * factors[:, None], ends[1] - ends[0])
+        middle = jnp.interp(jnp.array([0.1, 0.9]), jnp.cumsum(masses) - masses / 2, cohort.nodes)
+        return cohort._replace(masses=masses), jnp.append(masses @ cohort.nodes, middle)
+
+    def follow(exits: Scalar) -> Array:
+        return jax.lax.scan(functools.partial(step, exits), first, ends)[1]
+
+    return ends[1], jax.vmap(follow)(jnp.array([1.0, 0.0]))

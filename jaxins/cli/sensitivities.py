@@ -1,0 +1,77 @@
+"""`jaxins sensitivities`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxins.cli.basis import BasisOptions
+from jaxins.cli.contract import ContractOptions
+from jaxins.cli.display import print_section, print_table
+from jaxins.cli.files import FileOptions
+from jaxins.cli.machine import MachineOptions
+from jaxins.cli.options import OptionalOut, command
+from jaxins.cli.portfolio import Job, PortfolioOptions
+
+_CONVENTIONS = {
+    "premium": "the change in the break-even premium a year: direct, plus feedback through lapse",
+    "value": "the change in value at each policy's premium, or else at its break-even one",
+    "Units": "per unit of the parameter, and per rise of 1% of it; totals weigh by policy_count",
+}
+_ROWS_AT_ONCE = 8192
+
+
+@command
+def sensitivities(
+    source: PortfolioOptions,
+    basis: BasisOptions,
+    terms: ContractOptions,
+    files: FileOptions,
+    machine: MachineOptions,
+    out: OptionalOut = None,
+    per_policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write each policy's own table.")
+    ] = None,
+    parameter: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only these, such as mortality.")
+    ] = None,
+    top: Annotated[int, typer.Option(metavar="N", min=0, help="How many to show.")] = 20,
+) -> None:
+    """Show how premium and value move with every assumption, the largest first.
+
+    Example: jaxins sensitivities policies.csv --basis standard --out total.csv
+    """
+    import polars as pl
+
+    from jaxins.portfolio.sensitivities import add_totals, batch_sensitivities, interest_risk
+
+    with machine.started():
+        job = Job(source, basis, terms, files, _CONVENTIONS, [out, per_policy])
+        totals: list[pl.DataFrame] = []
+        shifted: Any = 0.0
+        with job.writing(per_policy) as write:
+            for batch in job.batches("Differentiating", _ROWS_AT_ONCE):
+                found = batch_sensitivities(
+                    job.basis, batch.frame, job.contract, parameter, job.run
+                )
+                job.note(batch, found.policies)
+                totals, shifted = (
+                    [add_totals([*totals, found.total])],
+                    shifted + found.interest_totals(),
+                )
+                if per_policy is not None:
+                    own = found.per_policy()
+                    write(own.with_columns(row=batch.rows[own["row"].to_numpy()]))
+        with job.writing(out) as write:
+            write(totals[0])
+    wholes = (
+        totals[0].group_by("parameter", maintain_order=True).agg(pl.col("^.*_per_percent$").sum())
+    )
+    wholes = wholes.sort(pl.col("premium_per_percent").abs(), descending=True)
+    print_table(wholes, {}, "A rise of 1% in all of a parameter's entries")
+    raw = dict.fromkeys(("at", "premium", "direct", "feedback", "value"), "z.5g")
+    print_table(totals[0].head(top), raw, f"The largest of {totals[0].height:,} entries")
+    risks = interest_risk(shifted).row(0, named=True).items()
+    facts = {k.replace("_", " ").capitalize(): f"{x:,.2f}" for k, x in risks if x is not None}
+    print_section("Result", facts | job.facts(out, per_policy))
+    job.finish()

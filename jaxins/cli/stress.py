@@ -1,0 +1,102 @@
+"""`jaxins stress`."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxins.cli.basis import BasisOptions
+from jaxins.cli.contract import ContractOptions
+from jaxins.cli.display import cells_of, print_section, print_table
+from jaxins.cli.files import FileOptions
+from jaxins.cli.machine import MachineOptions
+from jaxins.cli.options import OptionalOut, command, pairs, parse_rate
+from jaxins.cli.portfolio import Job, PortfolioOptions
+from jaxins.cli.record import Report, check_report, reporting
+from jaxins.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxins.portfolio.shocks import Scenario
+
+_CONVENTIONS = {
+    "Liability": "after duration years at the policy's premium, or at issue at its break-even one",
+    "Shocks": "on the cohort's projected annual rates, from the valuation date on",
+    "net, gross": "the rise in liability over all policies, and over those for which it rises",
+}
+_SCENARIO = (
+    "Your own, as 'flu:mortality=+30%,lapse=-10%'; may be repeated. It also takes extra_mortality, "
+    "mass_lapse, healthy_leave=1, expenses, inflation and interest."
+)
+
+
+@command
+def stress(
+    source: PortfolioOptions,
+    basis: BasisOptions,
+    terms: ContractOptions,
+    files: FileOptions,
+    machine: MachineOptions,
+    scenario: Annotated[list[str] | None, typer.Option(metavar="NAME:X=Y", help=_SCENARIO)] = None,
+    out: OptionalOut = None,
+    report: Report = None,
+) -> None:
+    """Run the Solvency II life stresses and your own scenarios. --out has each policy's losses.
+
+    Example: jaxins stress policies.csv --basis standard --scenario "flu:mortality=+30%"
+    """
+    import polars as pl
+
+    from jaxins.portfolio.stress import Stresses, stress_batch
+
+    check_report(report)
+    own, liability, tables = _scenarios(scenario or []), 0.0, []
+    with machine.started():
+        job = Job(source, basis, terms, files, _CONVENTIONS, [out])
+        with job.writing(out) as write:
+            for batch in job.batches("Stressing"):
+                found = stress_batch(job.basis, batch.frame, own, job.contract, job.run)
+                job.note(batch, found.policies)
+                liability += found.liability
+                tables.append(found.scenarios)
+                write(found.policies)
+    table = pl.concat(tables).group_by("scenario", maintain_order=True).sum()
+    charges = Stresses(None, liability, table).charges
+    facts = {"Liability": f"{liability:z,.2f} on {job.rows:,} rows"} | {
+        name.replace("_", " ").capitalize(): f"{charge:,.2f}" for name, charge in charges.items()
+    }
+    if report is not None and job.writes:
+        from jaxins.report.plots import plot_bars
+
+        answer = (
+            f"The life underwriting charge is {charges['total']:,.0f}, or "
+            f"{charges['total_if_healthy_leave']:,.0f} if a mass lapse takes the healthy."
+        )
+        with reporting(
+            report, f"Stresses on {source.portfolio.name}", answer, job.assumptions
+        ) as page:
+            page.facts(None, facts | job.facts(out))
+            losses = table["scenario"].to_list(), table["gross"].to_list()
+            page.plot(plot_bars("Loss on the policies that lose", *losses))
+            page.table("Scenarios", *cells_of(table, {}))
+    print_table(table, {}, "Scenarios")
+    print_section("Solvency II life charges", facts)
+    print_section("Result", job.facts(out, report))
+    job.finish()
+
+
+def _scenarios(entries: list[str]) -> dict[str, "Scenario"]:
+    from jaxins.portfolio.shocks import Scenario
+
+    known, scenarios = [field.name for field in dataclasses.fields(Scenario)], {}
+    for entry in entries:
+        name, _, changes = entry.rpartition(":")
+        given: dict[str, Any] = {
+            key.replace("-", "_"): parse_rate(x)
+            for key, x in pairs(changes.split(","), "--scenario")
+        }
+        if given.keys() - set(known) or None in given.values() or (name or changes) in scenarios:
+            raise InputError(
+                f"--scenario needs its own name, and numbers for {', '.join(known)}: {entry}"
+            )
+        scenarios[name or changes] = Scenario(**given)
+    return scenarios

@@ -1,0 +1,173 @@
+"""CSV files and workbooks as grids of text, from the header down and a batch of rows at a time."""
+
+import contextlib
+import csv
+import io
+import itertools
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, TextIO
+
+import fastexcel
+import polars as pl
+
+from jaxins.errors import InputError
+from jaxins.io.files import encoding_of, not_text, read_bytes
+from jaxins.io.reading import (
+    LARGEST_UNPACKED_WORKBOOK,
+    LONGEST_ROW,
+    MEGABYTE,
+    MOST_WORKSHEET_CELLS,
+)
+
+HeaderTest = Callable[[Sequence[str]], bool]
+BATCH_CHARACTERS = 8 * MEGABYTE
+_DELIMITERS = ",;\t|"
+_MOST_TITLE_ROWS = 50
+
+
+class Grid(NamedTuple):
+    """Its first row is the header, and `above` rows of the file come before its second."""
+
+    cells: pl.DataFrame
+    above: int
+    decimal_point_is_sure: bool
+    is_whole: bool = True
+
+
+def _header_index(rows: Iterable[Sequence[str | None]], is_header: HeaderTest) -> int | None:
+    for index, row in enumerate(itertools.islice(rows, _MOST_TITLE_ROWS)):
+        if is_header([cell or "" for cell in row]):
+            return index
+    return None
+
+
+def _fullest(rows: Iterable[Sequence[str | None]]) -> tuple[int, int]:
+    """With no header to recognise, the first of the rows with most cells: their number, and its."""
+    counts = [sum(bool(cell and cell.strip()) for cell in row) for row in rows] or [0]
+    return max(counts), counts.index(max(counts))
+
+
+def csv_grids(path: Path, is_header: HeaderTest) -> Iterator[Grid]:
+    with path.open(encoding=encoding_of(path)) as file:
+        text = _whole_rows(file, path)
+        top = text.split("\n", _MOST_TITLE_ROWS)[:_MOST_TITLE_ROWS]
+        split = {
+            d: [next(csv.reader([line], delimiter=d), []) for line in top] for d in _DELIMITERS
+        }
+        found = [(d, n) for d in split if (n := _header_index(split[d], is_header)) is not None]
+        widest = max(split, key=lambda d: _fullest(split[d])[0])
+        delimiter, above = found[0] if found else (widest, _fullest(split[widest])[1])
+        text, header, first = text.split("\n", above)[-1], "", True
+        while text:
+            cells = _parse(path, header + text, delimiter, above)
+            text = _whole_rows(file, path)
+            yield Grid(cells, above + 1, delimiter == ",", first and not text)
+            names = io.StringIO()
+            csv.writer(names, delimiter=delimiter, lineterminator="\n").writerow(cells.row(0))
+            header, above, first = names.getvalue(), above + cells.height - 1, False
+
+
+def _whole_rows(file: TextIO, path: Path) -> str:
+    """A batch that ends with a row, and so not within quotes."""
+    parts, extra = [file.read(BATCH_CHARACTERS)], 0
+    quotes = parts[0].count('"')
+    while extra < LONGEST_ROW and (line := file.readline(LONGEST_ROW)):
+        if len(line) == LONGEST_ROW:
+            raise InputError(f"{path} has a row of over {LONGEST_ROW:,} characters")
+        parts.append(line)
+        quotes, extra = quotes + line.count('"'), extra + len(line)
+        if quotes % 2 == 0:
+            break
+    if "\0" in (text := "".join(parts)):
+        raise not_text(path)
+    return text.rstrip("\x1a")
+
+
+def _parse(path: Path, text: str, delimiter: str, above: int) -> pl.DataFrame:
+    with contextlib.suppress(pl.exceptions.PolarsError):
+        cells = pl.read_csv(
+            text.encode(), has_header=False, separator=delimiter, infer_schema=False
+        )
+        if cells.height:
+            return cells
+    # The slow reader forgives empty cells past the header, and can name a broken row.
+    rows: list[list[str]] = []
+    try:
+        for row in csv.reader(io.StringIO(text), delimiter=delimiter, strict=True):
+            width = len(rows[0] if rows else row)
+            if any(cell.strip() for cell in row[width:]):
+                raise csv.Error(f"it has {len(row)} cells, but the header has {width}")
+            rows.append((row + [""] * width)[:width])
+    except csv.Error as error:
+        raise InputError(f"{path}, row {above + len(rows) + 1}: {error}") from None
+    if not any(rows):
+        raise InputError(f"{path} is empty")
+    return pl.DataFrame(rows, orient="row")
+
+
+def workbook_grid(path: Path, is_header: HeaderTest, sheet: str | None) -> Grid:
+    content = read_bytes(path, LARGEST_UNPACKED_WORKBOOK)
+    if content.startswith(b"PK"):
+        _refuse_vast(path, content)
+    workbook = fastexcel.read_excel(content)
+    names = [name for name in workbook.sheet_names if sheet in (None, name)]
+    if not names:
+        raise InputError(f"{path} has no sheet {sheet!r}, only {', '.join(workbook.sheet_names)}")
+    grids = {name: _cells(workbook, name) for name in names}
+    headers = {name: _header_index(grid.iter_rows(), is_header) for name, grid in grids.items()}
+    fitting = [name for name, index in headers.items() if index is not None]
+    if len(fitting) > 1:
+        raise InputError(
+            f"{path} has several sheets that fit ({', '.join(fitting)}); choose one with --sheet"
+        )
+    name = fitting[0] if fitting else max(names, key=lambda name: grids[name].height)
+    if (above := headers[name]) is None:
+        above = _fullest(grids[name].head(_MOST_TITLE_ROWS).iter_rows())[1]
+    return Grid(grids[name].slice(above), above + 1, True)
+
+
+def _refuse_vast(path: Path, content: bytes) -> None:
+    """The reader makes room for every cell up to the furthest one, however few are filled."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > LARGEST_UNPACKED_WORKBOOK:
+                limit = LARGEST_UNPACKED_WORKBOOK // MEGABYTE
+                raise InputError(f"{path} unpacks to over {limit:,} MB; save it as CSV")
+            for name in (name for name in archive.namelist() if name.endswith(".xml")):
+                xml = archive.read(name)
+                if b"<!DOCTYPE" in xml[:4096]:
+                    raise InputError(f"{path} declares XML entities, which no spreadsheet does")
+                rows = max(map(int, re.findall(rb'<row r="(\d{1,9})"', xml)), default=0)
+                letters = set(re.findall(rb'<c r="([A-Z]{2,3})\d[^>/]*>', xml)) or {b"Z"}
+                width = max(sum((c - 64) * 26**n for n, c in enumerate(x[::-1])) for x in letters)
+                if rows * width > MOST_WORKSHEET_CELLS:
+                    raise InputError(f"{path} spans over {MOST_WORKSHEET_CELLS:,} cells in a sheet")
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        NotImplementedError,
+        RuntimeError,
+        EOFError,
+        ValueError,
+    ) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path} is not a workbook that can be read: {error}") from None
+
+
+def _cells(workbook: fastexcel.ExcelReader, name: str) -> pl.DataFrame:
+    """A worksheet as text. Numbers are read apart, because the reader's own text rounds them."""
+    text, numbers = (
+        pl.DataFrame(workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind))
+        for kind in ("string", "float")
+    )
+    return pl.DataFrame(
+        exact.cast(pl.String).zip_with(
+            (exact != cells.cast(pl.Float64, strict=False)).fill_null(False), cells
+        )
+        for cells, exact in zip(text.cast(pl.String), numbers, strict=True)
+    )

@@ -1,0 +1,156 @@
+"""Sheets of rates: by age, by policy year, or select in long or wide form."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from jaxins.errors import InputError, listing
+from jaxins.io.cells import table_of
+from jaxins.io.numbers import Numbers
+from jaxins.io.reading import Reading
+from jaxins.io.sheets import Sheet, names_in, read_sheet
+from jaxins.model.checks import Rule
+from jaxins.model.table import Table
+from jaxins.portfolio.columns import ALIASES, plain_name, recognise
+from jaxins.portfolio.policies import Policies
+
+_RATE_NAMES = ("q", "qx", "q_x", "w", "wx", "mortality", "mortality_rate", "lapse", "lapse_rate")
+COLUMNS = {
+    "age": ("attained_age", "x", "age_x"),
+    "issue_age": (*ALIASES["issue_age"], "select_age"),
+    "policy_year": ("duration", "dur"),
+    "rate": (*_RATE_NAMES, *(f"1000{gap}{name}" for name in _RATE_NAMES for gap in ("", "_"))),
+    "ultimate": ("ult", "ultimate_rate"),
+}
+_YEAR = re.compile(r"(?:year|yr|dur|duration|policy_year|d|t)?_?([0-9]{1,3})")
+_WHOLE = Rule("a whole number", lambda x: (abs(x) < 1e6) & (x == np.floor(x)))
+_PER = {1000: r"(?i)1[ ,.]?000|‰|mille|thousand", 100: r"(?i)%|per ?cent|\bpct\b|per 100\b"}
+
+
+class Rates:
+    """A sheet's columns as checked numbers. `per` divides the rates, or else their header does."""
+
+    def __init__(self, sheet: Sheet, headers: dict[str, str], per: float | None, reading: Reading):
+        if per is not None and not 1 <= per <= 1e6:
+            raise InputError(f"rates must be per 1, 100, 1000 or the like, not per {per}")
+        frame = Numbers(reading).read(sheet, list(headers.values()))
+        self.sheet, self.headers, self.per = sheet, headers, per
+        self.rows = Policies({name: frame[header] for name, header in headers.items()})
+
+    def divisor(self, name: str) -> float | None:
+        """What a column's rates are per, or `None` if nothing says."""
+        cells = self.sheet.frame[self.headers[name]]
+        if cells.dtype == pl.String and cells.str.contains("[%‰]").any():
+            return 1.0
+        header = self.sheet.renamed.get(name, cells.name)
+        return self.per or next((n for n, sign in _PER.items() if re.search(sign, header)), None)
+
+    def rates(self, name: str, rule: Rule, blank: float | None = None) -> np.ndarray:
+        per = self.divisor(name) or 1.0
+        return (
+            self.rows.numbers(name, rule._replace(holds=lambda x: rule.holds(x / per)), blank=blank)
+            / per
+        )
+
+    def refuse_problems(self, keys: dict[str, np.ndarray]) -> None:
+        """Raise with all the bad rows, among them those that repeat a key."""
+        repeated = ~pl.DataFrame(keys).select(pl.struct(pl.all()).is_first_distinct()).to_series()
+        self.rows.reject(
+            repeated.to_numpy() & self.rows.sound,
+            lambda row: (
+                ", ".join(f"{name} {key[row]:g}" for name, key in keys.items()) + " comes twice"
+            ),
+        )
+        if found := sorted(self.rows.problems.items()):
+            problems = [f"row {self.sheet.rows[row]}: {text}" for row, text in found]
+            raise InputError(listing(f"{self.sheet.path} is not a usable table:", problems))
+
+
+def _years(headers: Sequence[str]) -> dict[int, str]:
+    matches = (
+        (_YEAR.fullmatch(plain_name(header.removesuffix(".0"))), header) for header in headers
+    )
+    return {int(match[1]): header for match, header in matches if match}
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    names = names_in(cells, COLUMNS)
+    keyed = names & {"age", "issue_age", "policy_year"}
+    return bool(keyed and ("rate" in names or len(_years(cells)) > 1))
+
+
+def read_sheet_table(path: Path, per: float | None, reading: Reading) -> Table:
+    sheet = read_sheet(path, _is_header, COLUMNS, reading)
+    if not _is_header(sheet.frame.columns):
+        raise InputError(
+            f"{path} needs a column rate with age or policy_year, or issue_age and a column for "
+            f"each year; its columns are {', '.join(sheet.frame.columns)}; name them with --column"
+        )
+    headers = recognise(sheet.frame.columns, COLUMNS)
+    years = {} if "rate" in headers else _years(sheet.frame.columns)
+    if "issue_age" not in headers and "age" in headers and (years or "policy_year" in headers):
+        if "attained" in plain_name(headers["age"]):
+            raise InputError(f"{path} is by year and attained age, but needs the issue_age")
+        headers["issue_age"] = headers.pop("age")
+    if "age" in headers:  # The open group that ends a life table.
+        ages = pl.col(headers["age"]).cast(pl.String).str.strip_suffix("+")
+        sheet = dataclasses.replace(sheet, frame=sheet.frame.with_columns(ages))
+    columns = {f"the rate in year {year}": header for year, header in years.items()}
+    rates = Rates(sheet, headers | columns, per, reading)
+    rule = Rule(
+        "from 0 to 1 (for rates per thousand, pass --mortality-per 1000 or --lapse-per 1000)",
+        lambda x: (x >= 0) & (x <= 1),
+    )
+    by_age, by_year = _wide(rates, list(years), rule) if years else _long(rates, rule)
+    table = table_of(str(path), None, by_age, by_year)
+    return dataclasses.replace(
+        table, scale_is_known=rates.divisor(next(iter(columns), "rate")) is not None
+    )
+
+
+Cells = tuple[dict[int, float], dict[tuple[int | None, int], float]]
+
+
+def _long(rates: Rates, rule: Rule) -> Cells:
+    names: list[str] = [n for n in ("issue_age", "policy_year") if n in rates.headers] or ["age"]
+    if names == ["issue_age"]:
+        raise InputError(f"{rates.sheet.path} is by issue age, so it needs a column policy_year")
+    keys, values = {n: rates.rows.numbers(n, _WHOLE) for n in names}, rates.rates("rate", rule)
+    rates.refuse_problems(keys)
+    *ages, last = (key.astype(int).tolist() for key in keys.values())
+    if names == ["age"]:
+        return dict(zip(last, values, strict=True)), {}
+    places = zip(ages[0] if ages else [None] * len(last), last, strict=True)
+    return {}, dict(zip(places, values, strict=True))
+
+
+def _wide(rates: Rates, years: list[int], rule: Rule) -> Cells:
+    """A column `ultimate` is at the row's attained `age`, or else just after the select years."""
+    if (
+        "issue_age" not in rates.headers
+        or sorted(years) != list(range(min(years), max(years) + 1))
+        or min(years) > 1
+    ):
+        raise InputError(f"{rates.sheet.path} needs issue_age, and a column for each year from 1")
+    ages = rates.rows.numbers("issue_age", _WHOLE, blank=np.nan)
+    select = {year: rates.rates(f"the rate in year {year}", rule, np.nan) for year in years}
+    ultimate = (
+        rates.rates("ultimate", rule, np.nan) if "ultimate" in rates.headers else np.nan * ages
+    )
+    attained = rates.rows.numbers("age", _WHOLE, blank=np.nan)
+    attained = np.where(np.isnan(attained), ages + len(years), attained)
+    rates.rows.reject(
+        np.isnan(ages) & ~np.isnan([*select.values()]).all(axis=0), "issue_age is empty"
+    )
+    rates.rows.reject(np.isnan(attained) & ~np.isnan(ultimate), "age is empty")
+    rates.refuse_problems({"issue_age": np.where(np.isnan(ages), -1 - np.arange(len(ages)), ages)})
+    if len(set(attained[ultimate >= 0])) < np.sum(ultimate >= 0):
+        raise InputError(f"{rates.sheet.path} has two ultimate rates for one age")
+    return (
+        {int(age): rate for age, rate in zip(attained, ultimate, strict=True) if rate >= 0},
+        {(int(ages[i]), year): x[i] for year, x in select.items() for i in np.flatnonzero(x >= 0)},
+    )

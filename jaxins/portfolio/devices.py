@@ -1,0 +1,68 @@
+"""Which devices and processes share the work."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxins.errors import InputError
+
+PLATFORMS = ("cpu", "gpu", "tpu")
+_ACCELERATOR_CHUNKS = 32  # An accelerator needs this many times a core's rows to be kept busy.
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def on_platform(platform: str | None) -> Iterator[None]:
+    """Work on all local devices of a kind, or with `None` on JAX's default."""
+    if platform is None:
+        yield
+        return
+    if platform not in PLATFORMS:
+        raise InputError(f"the device must be one of {', '.join(PLATFORMS)}, not {platform!r}")
+    try:
+        jax.local_devices(backend=platform)
+    except RuntimeError:
+        advice = "install 'jaxins[cuda]' and a driver, or " * (platform == "gpu")
+        raise InputError(f"JAX finds no {platform.upper()} here; {advice}use the cpu") from None
+    with jax.default_device(platform):
+        yield
+
+
+def working_devices() -> list[Any]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+def describe_devices() -> str:
+    devices, bits = working_devices(), 8 * jax.numpy.zeros(()).itemsize
+    kind = f"{core_count()} cores" if devices[0].platform == "cpu" else devices[0].device_kind
+    shared = f" in each of {jax.process_count()} processes" * (jax.process_count() > 1)
+    return f"{len(devices)} × {devices[0].platform} ({kind}){shared}, in float{bits}"
+
+
+def chunk_size(on_a_core: int, rows: int) -> int:
+    """Larger on an accelerator, by powers of two, but not far beyond a device's share of rows."""
+    devices = working_devices()
+    if devices[0].platform == "cpu":
+        return on_a_core
+    chunks = max(rows // (on_a_core * len(devices) * jax.process_count()), 1)
+    return on_a_core * min(1 << (chunks - 1).bit_length(), _ACCELERATOR_CHUNKS)
+
+
+def from_all_processes(tree: Any) -> Any:
+    """Each process's arrays, stacked. It fails if a process has gone."""
+    try:
+        return jax.tree.map(np.asarray, multihost_utils.process_allgather(tree))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(
+            f"lost touch with another process, so the run has ended: {reason}"
+        ) from None

@@ -1,0 +1,144 @@
+"""A portfolio under scenarios, and the life module of the Solvency II standard formula."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxins.errors import InputError
+from jaxins.model.model import Model
+from jaxins.portfolio.basis import AbstractBasis
+from jaxins.portfolio.careful import map_distinct, select
+from jaxins.portfolio.chunks import Advance, Run
+from jaxins.portfolio.devices import on_platform
+from jaxins.portfolio.price import Portfolio, as_basis, at_own_premium
+from jaxins.portfolio.shocks import Scenario, Shocks, losses
+from jaxins.pricing.contract import Contract
+from jaxins.status import Status
+
+STANDARD = {
+    "mortality": Scenario(mortality=0.15),
+    "longevity": Scenario(mortality=-0.2),
+    "catastrophe": Scenario(extra_mortality=0.0015),
+    "expense": Scenario(expenses=0.1, inflation=0.01),
+    "lapse_up": Scenario(lapse=0.5),
+    "lapse_down": Scenario(lapse=-0.5, largest_lapse_fall=0.2),
+    "mass_lapse": Scenario(mass_lapse=0.4),
+    "mass_lapse_healthy": Scenario(mass_lapse=0.4, healthy_leave=True),
+}
+RISKS = ("mortality", "longevity", "expense", "lapse", "catastrophe")
+_CORRELATIONS = np.array(
+    [
+        [1, -0.25, 0.25, 0, 0.25],
+        [-0.25, 1, 0.25, 0.25, 0],
+        [0.25, 0.25, 1, 0.5, 0.25],
+        [0, 0.25, 0.5, 1, 0.25],
+        [0.25, 0, 0.25, 0.25, 1],
+    ]
+)
+_CHUNK = 16
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Stresses:
+    """`policies` has each policy's `liability`, and its rise in each scenario as `loss_NAME`.
+
+    `scenarios` has their totals, times `policy_count`: `net`, and `gross` over those that rise.
+    """
+
+    policies: Any
+    liability: float
+    scenarios: pl.DataFrame
+
+    @property
+    def charges(self) -> dict[str, float]:
+        """The Solvency II charges, their `total`, and that total if the healthy leave in a mass."""
+        net, gross = (
+            dict(self.scenarios.select("scenario", name).rows()) for name in ("net", "gross")
+        )
+        gradual = max(gross["lapse_up"], gross["lapse_down"])
+        found = gross | {
+            "expense": max(net["expense"], 0.0),
+            "lapse": max(gradual, gross["mass_lapse"]),
+        }
+        selective = found | {"lapse": max(gradual, gross["mass_lapse_healthy"])}
+        totals = {"total": _combined(found), "total_if_healthy_leave": _combined(selective)}
+        return {name: found[name] for name in RISKS} | totals
+
+    def __repr__(self) -> str:
+        charges = ", ".join(f"{name} {charge:,.2f}" for name, charge in self.charges.items())
+        return f"Stresses on a liability of {self.liability:z,.2f}\n{self.scenarios}\n{charges}"
+
+
+def _combined(charges: Mapping[str, float]) -> float:
+    vector = np.array([charges[name] for name in RISKS])
+    return float(np.sqrt(vector @ _CORRELATIONS @ vector))
+
+
+def stress(
+    basis: AbstractBasis | Model,
+    policies: Any,
+    scenarios: Mapping[str, Scenario] | None = None,
+    *,
+    contract: Contract | None = None,
+    device: str | None = None,
+    progress: Advance | None = None,
+) -> Stresses:
+    """The Solvency II life stresses, and your own named scenarios, in one batch.
+
+    The other arguments are those of `price_portfolio`. A policy is valued after its `duration` at
+    its `premium` or, with none, at issue at its break-even premium. The premium is then held.
+    """
+    with on_platform(device):
+        return stress_batch(as_basis(basis), policies, scenarios or {}, contract, Run(progress))
+
+
+def stress_batch(
+    basis: AbstractBasis,
+    policies: Any,
+    own: Mapping[str, Scenario],
+    contract: Contract | None,
+    run: Run,
+) -> Stresses:
+    if not isinstance(own, Mapping) or not all(isinstance(s, Scenario) for s in own.values()):
+        raise InputError("scenarios must be a dict such as {'flu': Scenario(mortality=0.3)}")
+    for name in own.keys() & STANDARD.keys():
+        raise InputError(f"{name} is a standard scenario's name; choose another")
+    scenarios, portfolio = STANDARD | dict(own), Portfolio.of(basis, policies, contract)
+    shocks, status = (
+        _shocks([Scenario(), *scenarios.values()]),
+        np.full(len(portfolio.policies), Status.INVALID_INPUT),
+    )
+    found = np.full((len(status), 1 + len(scenarios)), np.nan)
+    for group in portfolio.groups:
+        group, priced = at_own_premium(group, Run(None, run.memory))
+        valued, members = np.isfinite(priced.returns), np.flatnonzero(group.members)
+        status[members] = np.where(valued, Status.OK, priced.status)
+        if valued.any():
+            solve = functools.partial(losses, group.cases, group.frequency, shocks)
+            rows, extra = select((group.rows, group.extra), valued)
+            rises, kind = map_distinct(solve, rows, extra, _CHUNK, run.advance)
+            found[members[valued]] = np.column_stack([-priced.returns[valued], rises[kind]])
+    status[(status == Status.OK) & ~np.isfinite(found).all(axis=1)] = Status.INFINITE_VALUE
+    good = status == Status.OK
+    found = np.where(good[:, None], found * portfolio.book.sums_insured[:, None], np.nan)
+    names = ["liability", *(f"loss_{name}" for name in scenarios)]
+    frame = portfolio.with_results(dict(zip(names, map(pl.Series, found.T), strict=True)), status)
+    net, gross = (portfolio.counts[good] @ x for x in (found[good], np.maximum(found[good], 0)))
+    totals = pl.DataFrame(
+        {"scenario": list(map(str, scenarios)), "net": net[1:], "gross": gross[1:]}
+    )
+    return Stresses(frame, float(net[0]), totals)
+
+
+def _shocks(scenarios: list[Scenario]) -> Shocks:
+    fields = {
+        name: np.array([vars(s)[name] for s in scenarios], float) for name in vars(Scenario())
+    }
+    culls, cohort = np.unique(
+        fields["mass_lapse"] * (fields["healthy_leave"] > 0), return_inverse=True
+    )
+    return Shocks(fields, culls, cohort)

@@ -1,0 +1,168 @@
+"""The same numbers from one device, several, and several processes; and programs fit for CUDA."""
+
+import functools
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+import pytest
+import simulated
+
+import jaxins as ji
+from jaxins.calibration.fit import LBFGS
+from jaxins.calibration.likelihood import descend
+from jaxins.portfolio.secant import solve_chunk
+
+MODEL = ji.Model(
+    ji.BrownianMotion(1.0, 0.5),
+    ji.Point(0.0),
+    ji.StepRate([45.0, 70.0], [0.002, 0.01, 0.1]),
+    ji.PowerLapse(ji.StepRate([45.0, 70.0], [0.07, 0.04, 0.02]), 0.01, 0.5),
+    ji.Interest(annual=0.04),
+)
+COMMAND = "sensitivities book.parquet --basis basis.toml --parameter rates --per-policy out.parquet"
+DIES = "import os, jaxins.portfolio.chunks as c; c._map_locally = lambda *_: os._exit(9); "
+
+
+@pytest.fixture
+def folder(tmp_path):
+    ages = np.random.default_rng(0).uniform(20, 80, 3001)
+    pl.DataFrame({"issue_age": ages, "sum_insured": 1e5}).write_parquet(tmp_path / "book.parquet")
+    ji.save_basis(MODEL, tmp_path / "basis.toml")
+    return tmp_path
+
+
+def start(folder, arguments, first="", **environment):
+    code = f"{first}from jaxins.cli import main; main()"
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *arguments.split()],
+        cwd=folder,
+        env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(*processes):
+    try:
+        return [(process.communicate(timeout=240)[0], process.returncode) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def pair(folder, command, second_first=""):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        shared = f"{command} --coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
+    return finish(start(folder, shared), start(folder, f"{shared} --process-id 1", second_first))
+
+
+@pytest.mark.parametrize("where", ["3 × cpu", "each of 2 processes"])
+def test_premiums_and_gradients_do_not_depend_on_the_devices(folder, where):
+    if "processes" in where:
+        results = pair(folder, COMMAND)
+    else:
+        results = finish(start(folder, COMMAND, JAX_NUM_CPU_DEVICES="3"))
+    assert all(code == 0 and where in printed for printed, code in results), results
+    alone = ji.sensitivities(MODEL, pl.read_parquet(folder / "book.parquet"), parameters=["rates"])
+    # Each gradient is taken at its policy's premium, and the durations are of their total.
+    written, measures = pl.read_parquet(folder / "out.parquet"), ["premium", "direct", "value"]
+    np.testing.assert_allclose(written[measures], alone.per_policy()[measures], 1e-10, 1e-12)
+    assert f"{alone.interest_risk(total=True)['premium_duration'][0]:.2f}" in results[0][0]
+
+
+def test_two_processes_write_the_premiums_of_one(folder):
+    results = pair(folder, "price book.parquet --basis basis.toml --out out.parquet")
+    assert [code for _, code in results] == [0, 0], results
+    alone = ji.price_portfolio(MODEL, pl.read_parquet(folder / "book.parquet"))
+    written = pl.read_parquet(folder / "out.parquet")
+    np.testing.assert_allclose(written["break_even_premium"], alone["break_even_premium"], 1e-11)
+
+
+def test_if_a_process_dies_the_run_fails_and_writes_nothing(folder):
+    (printed, code), (_, other) = pair(
+        folder, "price book.parquet --basis basis.toml --out o.csv", DIES
+    )
+    assert code != 0 and other == 9, printed
+    assert not list(folder.glob("o.csv*"))
+
+
+def test_a_gpu_that_is_not_there_is_an_error(jaxins, folder):
+    if jax.default_backend() == "gpu":
+        pytest.skip("this machine has a GPU")
+    code, printed = jaxins(
+        "price", "book.parquet", "--basis", "standard", "--out", "o.csv", "--device", "gpu"
+    )
+    assert code == 1 and "finds no GPU" in printed and not Path("o.csv").exists()
+
+
+def test_float32_is_good_to_1e_4(jaxins, folder):
+    code, printed = jaxins(
+        "price", "book.parquet", "--basis", "basis.toml", "--out", "o.csv", "--float32"
+    )
+    assert code == 0 and "in float32" in printed
+    exact = ji.price_portfolio(MODEL, pl.read_parquet("book.parquet"))["break_even_premium"]
+    assert 1e-9 < (pl.read_csv("o.csv")["break_even_premium"] / exact - 1).abs().max() < 1e-4
+
+
+def lowered_for_cuda(function, *arguments):
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(*leaves):
+        return jax.tree.leaves(function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest)))
+
+    # The check is of ABI stability, and would refuse cuSPARSE's tridiagonal solve.
+    allowed = [jax.export.DisabledSafetyCheck.custom_call("cusparse_gtsv2_ffi")]
+    exporter = jax.export.export(jax.jit(flat), platforms=["cuda"], disabled_checks=allowed)
+    return exporter(*leaves).mlir_module()
+
+
+def premium(model):
+    return ji.break_even(model, ji.Contract()).premium
+
+
+def portfolio_chunk():
+    (leaves, structure), column = jax.tree.flatten(MODEL), jnp.ones(8)
+    settings = jnp.asarray(1e-5), jnp.asarray(3), (column, column, None), (column, column)
+    return functools.partial(solve_chunk, structure), leaves, *settings
+
+
+def calibration_step():
+    found = simulated.fit(0)._fits[0].fit.estimate
+    loss, gradient = found.loss_and_gradient()
+    start, axes = (found.vector, np.asarray(loss), gradient), np.eye(len(gradient))
+    return descend, found.linear.problem, found.objective, LBFGS, start, axes, np.asarray(5)
+
+
+def simulated_return(model, key):
+    return ji.expected_return(model, ji.Contract(), 0.01, ji.MonteCarlo(key, 256))
+
+
+PROGRAMS = {
+    "pricing": lambda: (premium, MODEL),
+    "its gradient": lambda: (eqx.filter_grad(premium), MODEL),
+    "a portfolio's chunk": portfolio_chunk,
+    "Monte Carlo": lambda: (simulated_return, MODEL, jax.random.key(0)),
+    "the calibration step": calibration_step,
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_exports_for_cuda_with_no_host_callback(name):
+    text = lowered_for_cuda(*PROGRAMS[name]())
+    assert "stablehlo.while" in text and "callback" not in text
+
+
+def test_a_host_callback_would_be_caught():
+    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+        lowered_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(()))

@@ -1,0 +1,56 @@
+"""Imports point one way, and importing jaxins costs nothing."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxins
+from jaxins.cli import app
+
+PACKAGE = Path(jaxins.__file__).parent
+LAYERS = [
+    {"model"},
+    {"solvers"},
+    {"pricing"},
+    {"portfolio", "calibration"},
+    {"io", "report"},
+    {"cli"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+HEIGHT |= {"errors": -1, "status": 0}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield node.module
+
+
+def test_imports_point_down_the_layers():
+    files = list(PACKAGE.glob("*/*.py"))
+    assert {path.parent.name for path in files} == set().union(*LAYERS)
+    for path in files:
+        own = HEIGHT[path.parent.name]
+        for package, _, module in (name.partition(".") for name in imported(path)):
+            if package == "jaxins":  # The bare package reaches every public name.
+                assert HEIGHT[module.split(".")[0] or "io"] <= own, f"{path} imports {module}"
+            assert own > HEIGHT["pricing"] or package not in ("polars", "matplotlib", "typer"), path
+
+
+def test_pricing_loads_neither_polars_nor_matplotlib():
+    code = (
+        "import sys, jaxins as ji; ji.break_even; print({'polars', 'matplotlib'} & {*sys.modules})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("name", [command.callback.__name__ for command in app.registered_commands])
+def test_each_command_shows_an_example(jaxins, name):
+    code, printed = jaxins(name, "--help")
+    assert code == 0 and f"Example: jaxins {name}" in printed

@@ -1,0 +1,91 @@
+"""Every code block of the manual runs, and the pages and plots that it makes are sound."""
+
+import html.parser
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from test_devices import MODEL
+
+import jaxins as ji
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+class Tags(html.parser.HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        assert all(
+            value.startswith("data:") for name, value in attributes if name in ("src", "href")
+        )
+
+    def handle_data(self, text):
+        self.text += text
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_code_blocks_run(jaxins, page):
+    shutil.copytree(ROOT / "examples", "examples")
+    names = {}
+    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        assert language in ("python", "sh")
+        if language == "python":
+            exec(code, names)
+        # Installing and testing are what `.ci/run` does.
+        for command in re.split(r"\n|&& ", code.replace("\\\n", "")) if language == "sh" else ():
+            program, *arguments = shlex.split(command, comments=True) or [""]
+            if program.endswith("jaxins"):
+                status, printed = jaxins(*arguments)
+                assert status == 0, printed
+    for report in Path().glob("*.html"):
+        found = Tags(report)
+        assert "img" in found.tags and "Basis" in found.text and "nan" not in found.text.split()
+
+
+def test_links_lead_somewhere_and_the_api_page_is_whole():
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    assert not set(ji.__all__) - listed
+
+
+def test_users_text_is_no_markup_in_a_report(jaxins):
+    Path("<i>.csv").write_text("policy_id,issue_age,sum_insured,<b>\n<script>x</script>,40,1000,\n")
+    assert (
+        jaxins("price", "<i>.csv", "--basis", "standard", "--out", "o.csv", "--report", "r.html")[0]
+        == 0
+    )
+    page = Tags("r.html")
+    assert not {"script", "b", "i"} & set(page.tags) and "<script>x</script>" in page.text
+    assert page.tags.index("p") < page.tags.index("img") < page.tags.index("h2")
+
+
+def test_plots_show_the_models_numbers():
+    model, contract = (
+        ji.Model(MODEL.health, ji.Normal(40.0, 3.0), MODEL.mortality, MODEL.lapse, MODEL.interest),
+        ji.Contract(1e3),
+    )
+    _, curve, zero = ji.plot_return(model, contract).axes[0].lines
+    crossing = np.interp(0, curve.get_ydata(), curve.get_xdata())
+    assert zero.get_xdata()[0] == pytest.approx(crossing, rel=1e-3)
+    shares = [line.get_ydata() for line in ji.plot_cohort(model, contract, 10.0).axes[0].lines]
+    np.testing.assert_allclose(np.sum(shares, axis=0), 1, atol=1e-6)
+
+    times, means = (health := ji.plot_health(model, contract, 10.0, 10)).axes[0].lines[0].get_data()
+    states = np.linspace(30, 70, 81)
+    density = ji.health_density(model, contract, 10.0, times[-1], states)
+    assert means[-1] == pytest.approx(density @ states / density.sum(), abs=0.01)
+    assert health._repr_png_().startswith(b"\x89PNG")
