@@ -45,11 +45,11 @@ class Lattice(NamedTuple):
         known = np.where(np.isfinite(found), found, self.logarithms)
         return jax.tree.map(jnp.asarray, self._replace(logarithms=known))
 
-    def start(self, age: Scalar, multiplier: Scalar) -> tuple[Scalar, Scalar]:
+    def start(self, age: Scalar, log_multiplier: Scalar) -> tuple[Scalar, Scalar]:
         """A bicubic estimate of one policy's premium rate and of VAR's slope there."""
         _, rows, columns = self.logarithms.shape
         row, row_weights = _stencil((age - self.origin[0]) / self.spacing[0], rows)
-        position = (jnp.log(multiplier) - self.origin[1]) / self.spacing[1]
+        position = (log_multiplier - self.origin[1]) / self.spacing[1]
         column, column_weights = _stencil(position, columns)
 
         def estimate(table: Array) -> Scalar:

@@ -32,7 +32,7 @@ from jaxins.portfolio.chunks import Run
 from jaxins.portfolio.policies import Policies
 from jaxins.portfolio.tuned import price_tuned, suits_tuned_path
 from jaxins.pricing.case import Case, admit, depends_on_duration
-from jaxins.pricing.contract import BY_YEAR, Contract
+from jaxins.pricing.contract import BY_YEAR, Contract, plain_contract
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.grid import Grid
 from jaxins.solvers.marching import AbstractMarchingSolver
@@ -86,7 +86,7 @@ class ModelBasis(AbstractBasis):
     def _groups(self, policies: Policies, book: Book) -> Iterator[Group]:
         if state_shape(self.model.population):
             raise InputError("a model that serves as a basis needs a state that is one number")
-        case = admit(self.model, Contract(), None)
+        case = admit(self.model, plain_contract(), None)
         if isinstance(case.model.population, Exponential):  # Once moved, it has no closed form.
             case = admit(at_issue_age(case.model, jnp.zeros(())), case.contract, None)
         marches = isinstance(case.solver, AbstractMarchingSolver)

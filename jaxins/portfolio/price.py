@@ -16,7 +16,7 @@ from jaxins.portfolio.chunks import Run
 from jaxins.portfolio.devices import on_platform
 from jaxins.portfolio.model_basis import ModelBasis
 from jaxins.portfolio.policies import Policies, as_frame, is_pandas, policies_of
-from jaxins.pricing.contract import Contract
+from jaxins.pricing.contract import Contract, plain_contract
 from jaxins.status import Status
 
 _STATUS_NAMES = pl.Series([status.name.lower() for status in Status])
@@ -79,7 +79,7 @@ class Portfolio(NamedTuple):
         frame = as_frame(policies)
         checked = policies_of(frame, basis.class_columns)
         book = Book.of(
-            checked, Contract() if contract is None else checked_copy(contract, "contract")
+            checked, plain_contract() if contract is None else checked_copy(contract, "contract")
         )
         return cls(frame, checked, book, list(basis._groups(checked, book)))
 

@@ -15,8 +15,8 @@ from numpy.polynomial import chebyshev
 from jaxins.portfolio.book import Rows
 from jaxins.portfolio.careful import distinct_rows, select
 
-_AGE_NODES, _MULTIPLIER_NODES = 7, 13
-_MULTIPLIER_SPAN = np.log(8.0)
+_AGE_NODES, _MULTIPLIER_NODES = 7, 14
+_MULTIPLIER_SPAN = np.log(3.0)
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from jaxins.model.checks import Scalar
 from jaxins.model.health import BrownianMotion
@@ -100,9 +100,8 @@ def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.nda
     highest = np.minimum(np.max(roots.rate, where=roots.converged, initial=1e-6), HIGHEST_RATE)
     proven = rises_up_to(model, jnp.asarray(multipliers.min()), jnp.asarray(highest, float))
     rates = np.empty(len(ages))
-    rates[order] = np.where(
-        roots.converged & (roots.rate <= np.asarray(proven)), roots.rate, np.nan
-    )
+    roots.rate[~roots.converged | (roots.rate > np.asarray(proven))] = np.nan
+    rates[order] = roots.rate
     return rates
 
 
@@ -145,5 +144,9 @@ class _Solver:
         return float(3 * misses.max() + 1e-6)
 
 
-_starts = jax.jit(jax.vmap(Lattice.start, (None, 0, 0)))
+def _starts(lattice: Any, ages: np.ndarray, multipliers: np.ndarray) -> tuple[Array, Array]:
+    return _interpolate(lattice, ages, np.log(multipliers))  # XLA's logarithm is not vectorised.
+
+
+_interpolate = jax.jit(jax.vmap(Lattice.start, (None, 0, 0)))
 _returns = jax.jit(jax.vmap(unit_return, in_axes=(None, 0, 0, 0, 0)))

@@ -1,10 +1,12 @@
 """What is promised, and what is paid for it."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jaxins.model.checks import (
@@ -108,3 +110,13 @@ class Contract(Checked):
 
 
 BY_YEAR = ("policy_expense", "premium_expense", "surrender_values", "premium_schedule")
+
+
+def plain_contract() -> Contract:
+    """`Contract()`, built and checked once for each precision."""
+    return _plain_contract(jnp.result_type(float))
+
+
+@functools.cache
+def _plain_contract(precision: Any) -> Contract:
+    return Contract()
