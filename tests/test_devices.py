@@ -33,7 +33,7 @@ DIES = "import os, jaxins.portfolio.chunks as c; c._map_locally = lambda *_: os.
 
 @pytest.fixture
 def folder(tmp_path):
-    ages = np.random.default_rng(0).uniform(20, 80, 3001)
+    ages = np.random.default_rng(0).uniform(20, 80, 9001)
     pl.DataFrame({"issue_age": ages, "sum_insured": 1e5}).write_parquet(tmp_path / "book.parquet")
     ji.save_basis(MODEL, tmp_path / "basis.toml")
     return tmp_path

@@ -97,7 +97,9 @@ def unit_return(
         level = (income - benefit * mortality) * rates.carry * inverse
         return level, rates._replace(slow=killing * killing * inverse)
 
-    averages_on = _population_averages(model, age, motion, steps, lambda step: rates_on(step)[1])
+    averages_on = _population_averages(
+        model, age, motion, steps, lambda step: rates_on(step)[1], near
+    )
 
     def cross(carried: tuple[Scalar, ...], step: _Step) -> tuple[tuple[Scalar, ...], None]:
         # At the edge reached, diffusivity · z' = gain · z + offset, and the average so far is
@@ -198,7 +200,7 @@ def _lapse_factor(model: Model, premium_rate: Scalar) -> Callable[[_Step], Scala
         return lambda step: jnp.ones(())
     price = premium_rate / response.reference
     if response.elasticity.ndim == 0:
-        factor = jax.lax.optimization_barrier(response.factor(price))
+        factor = response.factor(price)
         return lambda step: factor
     return lambda step: eqx.tree_at(lambda r: r.elasticity, response, step.elasticity).factor(price)
 
@@ -209,6 +211,7 @@ def _population_averages(
     motion: Motion,
     steps: _Step,
     exponents_on: Callable[[_Step], Exponents],
+    near: tuple[Array, Array] | None,
 ) -> Callable[[_Step, Exponents], Averages]:
     population = model.population.moved(age)
 
@@ -224,8 +227,10 @@ def _population_averages(
     if isinstance(population, Point):
         # A point lies on one step, so its exponentials stay out of the loop.
         x = population.x
-        number = jnp.searchsorted(steps.window.upper[:-1], x, method="scan_unrolled")
-        number = jax.lax.optimization_barrier(number.astype(jnp.int32))  # Or each use repeats it.
+        if near is None:
+            number = jnp.searchsorted(steps.window.upper[:-1], x, method="scan_unrolled")
+        else:
+            number = _step_among(near, x, motion, steps.window)
         own = jax.tree.map(lambda per_step: per_step[number], steps)
 
         def decayed(rate: Scalar, from_lower: Array) -> Scalar:
@@ -245,3 +250,11 @@ def _population_averages(
         return Averages(mass, *of_both_exponentials(step.window, rates, mean))
 
     return of_density
+
+
+def _step_among(near: tuple[Array, Array], x: Scalar, motion: Motion, window: Windows) -> Array:
+    """Comparing with the few edges nearby is quicker than a search, which has to gather."""
+    count = len(window.upper)
+    first, beyond = jnp.where(motion.rising, jnp.stack(near), count - jnp.stack(near[::-1]))
+    start = jnp.full_like(x, first, jnp.int32)
+    return jax.lax.fori_loop(first, beyond - 1, lambda n, own: own + (window.upper[n] < x), start)

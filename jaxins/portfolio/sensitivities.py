@@ -25,7 +25,7 @@ from jaxins.pricing.contract import Contract
 from jaxins.status import Status
 
 MEASURES = ("premium", "direct", "feedback", "value")
-_TUNED_CHUNK, _GENERAL_CHUNK = 1024, 8
+_TUNED_CHUNK, _GENERAL_CHUNK = 4096, 8
 _SHIFT = 2e-4
 
 
@@ -36,21 +36,29 @@ class _Block(NamedTuple):
     slopes: Slopes
     slots: list[Slots]
 
-    def parts(self, measure: str, sums: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """For each array: its labels, its values, and the slopes in it, in users' units."""
+    def parts(self, measure: str, sums: np.ndarray) -> Iterator["_Part"]:
+        """One for each array of parameters."""
         found, sums, first = self.slopes, sums[self.rows, None], 0
         given = {"premium": found.premium, "direct": found.direct, "value": found.value}[measure]
         share = found.direct_share if measure == "direct" else found.value_share
         matrix, factor = (found.premium, share[:, None]) if given is None else (given, 1.0)
         for labels, values, scale, mixing, is_amount in self.slots:
             slopes, first = matrix[:, first : first + labels.shape[1]], first + labels.shape[1]
-            slopes = slopes * (factor if is_amount else factor * sums)
             slopes = slopes if mixing is None else slopes @ mixing
-            yield (
-                labels,
-                values * sums if is_amount else values,
-                slopes if scale is None else slopes * scale,
-            )
+            slopes = slopes if scale is None else slopes * scale
+            if is_amount:
+                yield _Part(labels, values * sums, slopes, factor)
+            else:
+                yield _Part(labels, values, slopes, factor * sums)
+
+
+class _Part(NamedTuple):
+    """In users' units, the slopes are `slopes` times `factor`."""
+
+    labels: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+    factor: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,14 +92,19 @@ class Sensitivities:
             raise InputError(f"measure must be one of {', '.join(MEASURES)}, not {measure!r}")
         if measure == "feedback":
             return self.matrix("premium") - self.matrix("direct")
-        whole = np.zeros((len(self._priced.status), len(self._labels)), order="F")
+        whole = np.zeros((len(self._priced.status), len(self._labels)))
         for block in self._blocks:
-            rows = slice(None) if len(block.rows) == len(whole) else block.rows
-            for labels, _, slopes in block.parts(measure, self._portfolio.book.sums_insured):
-                if len(labels) == 1 and np.all(np.diff(labels) == 1):
-                    whole[rows, labels[0, 0] : labels[0, -1] + 1] = slopes
+            for labels, _, slopes, factor in block.parts(
+                measure, self._portfolio.book.sums_insured
+            ):
+                if (
+                    len(block.rows) == len(whole)
+                    and len(labels) == 1
+                    and np.all(np.diff(labels) == 1)
+                ):
+                    np.multiply(slopes, factor, out=whole[:, labels[0, 0] : labels[0, -1] + 1])
                 else:
-                    np.add.at(whole, (block.rows[:, None], labels), slopes)
+                    np.add.at(whole, (block.rows[:, None], labels), slopes * factor)
         whole[self._priced.status != Status.OK] = np.nan
         return whole
 
@@ -149,11 +162,14 @@ class Sensitivities:
             weights = counts[block.rows, None] if weighted else 1.0
             good = (self._priced.status[block.rows] == Status.OK)[:, None]
             for parts in zip(*(block.parts(name, sums) for name in names), strict=True):
-                slopes = {name: part[2] * weights for name, part in zip(names, parts, strict=True)}
+                slopes = {
+                    name: part.slopes * (part.factor * weights)
+                    for name, part in zip(names, parts, strict=True)
+                }
                 columns = {
                     "row": block.rows[:, None],
-                    "label": parts[0][0],
-                    "at": parts[0][1],
+                    "label": parts[0].labels,
+                    "at": parts[0].values,
                 } | slopes
                 kept = good & ((slopes["premium"] != 0) | (slopes["value"] != 0))
                 frame = pl.DataFrame(
@@ -260,7 +276,7 @@ def _solve(
             slopes = map_chunks(
                 solve, select((own.rows, priced.rates), tuned), _TUNED_CHUNK, advance
             )
-            finite = _finite(slopes)
+            finite = slopes.finite
             tuned[tuned] = finite
             left &= ~tuned
             if tuned.any():
@@ -269,9 +285,5 @@ def _solve(
         solve = functools.partial(general_slopes, cases, paths, own.frequency)
         rows, extra = select((own.rows, (own.extra, priced.rates)), left)
         slopes, kind = map_distinct(solve, rows, extra, _GENERAL_CHUNK, advance)
-        priced.status[np.flatnonzero(left)[~_finite(slopes)[kind]]] = Status.NO_DERIVATIVE
+        priced.status[np.flatnonzero(left)[~slopes.finite[kind]]] = Status.NO_DERIVATIVE
         yield left, select(slopes, kind)
-
-
-def _finite(slopes: Slopes) -> np.ndarray:
-    return np.isfinite(sum(matrix.sum(axis=1) for matrix in slopes[:3] if matrix is not None))

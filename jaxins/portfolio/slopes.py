@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxins.model.checks import Scalar
 from jaxins.model.names import leaves_by_name, with_leaves
@@ -33,6 +33,7 @@ class Slopes(NamedTuple):
     value: Slots | None
     direct_share: Float[Any, " policies"]
     value_share: Float[Any, " policies"]
+    finite: Bool[Any, " policies"]
 
 
 def numbers_of(cases: AbstractCases, row: Rows, names: tuple[str, ...]) -> list[Array]:
@@ -87,7 +88,8 @@ def general_slopes(
         target, value, reference = jax.vmap(_flat)(slopes)
         # Lapse sees the premium over its reference, so a reference that moves is feedback too.
         held = target + rate * (by_rate[0] - annuity) * reference
-        return Slopes(-target / by_rate[0], -held / annuity, value, 0 * rate, 0 * rate)
+        found = -target / by_rate[0], -held / annuity, value
+        return Slopes(*found, 0 * rate, 0 * rate, jnp.isfinite(jnp.stack(found)).all())
 
     return jax.vmap(one)(rows, *extra)
 
@@ -110,6 +112,10 @@ def tuned_slopes(
         slopes, by_rate, by_drain = gradient(numbers, rate, zero, margin)
         annuity = -by_drain * (1 - margin - row.terms["premium_expense"])
         value = _flat(gradient(numbers, row.premium_rate, zero, zero)[0]) if valued else None
-        return Slopes(_flat(slopes) * (-1 / by_rate), None, value, by_rate / annuity, -by_rate)
+        total = sum(slope.sum() for slope in slopes) / by_rate + (
+            0 if value is None else value.sum()
+        )
+        premium = _flat(slopes) * (-1 / by_rate)
+        return Slopes(premium, None, value, by_rate / annuity, -by_rate, jnp.isfinite(total))
 
     return jax.vmap(one)(rows, rates)

@@ -1,6 +1,7 @@
 """The fast path for whole life on a step model: a good start, then mostly one exact sweep."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -76,13 +77,13 @@ def price_tuned(model: Model, rows: Rows, advance: Advance | None) -> Priced:
 
 def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.ndarray:
     ages, multipliers, loads = policies
-    # Policies of like age share a chunk, which can then skip the steps far behind them all.
-    ranks = (ages - ages.min()) * (255 / max(np.ptp(ages), 1e-9))
-    order = np.argsort(ranks.astype(np.uint8), kind="stable")
-    policies, solver = select(policies, order), _Solver(model)
-    lattice, doubt = Lattice.covering(ages, multipliers, COARSE), np.inf
-    if len(ages) > CHUNK:
-        lattice = lattice.solved(*solver.run(_at_nodes(lattice, loads), lattice, most_sweeps=6)[:2])
+    solver, lattice, doubt = _Solver(model), Lattice.covering(ages, multipliers, COARSE), np.inf
+    with ThreadPoolExecutor(1) as spare:  # The coarse lattice is one chunk, and leaves a core idle.
+        sorting = spare.submit(_by_age, policies)
+        if len(ages) > CHUNK:
+            nodes = solver.run(_at_nodes(lattice, loads), lattice, most_sweeps=6)
+            lattice = lattice.solved(nodes.rate, nodes.slope)
+        order, policies = sorting.result()
     alike = all(is_constant(column) for column in loads or ())
     if len(ages) > _WORTH_A_FINE_LATTICE and alike and jnp.result_type(float) == jnp.float64:
         fine = Lattice.covering(ages, multipliers, FINE)
@@ -103,6 +104,14 @@ def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.nda
     roots.rate[~roots.converged | (roots.rate > np.asarray(proven))] = np.nan
     rates[order] = roots.rate
     return rates
+
+
+def _by_age(policies: _Policies) -> tuple[np.ndarray, _Policies]:
+    """Policies of like age share a chunk, which can then skip the steps far behind them all."""
+    ages = policies[0]
+    ranks = (ages - ages.min()) * (255 / max(np.ptp(ages), 1e-9))
+    order = np.argsort(ranks.astype(np.uint8), kind="stable")
+    return order, select(policies, order)
 
 
 def _at_nodes(lattice: Lattice, loads: Loads | None) -> _Policies:
