@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
 from jaxins.errors import InputError
-from jaxins.model.checks import is_traced
+from jaxins.model.checks import is_traced, shown
 
 
 class Status(enum.IntEnum):
@@ -110,7 +110,7 @@ class Result(eqx.Module):
                 return repr(value)
             if name == "status" and value.ndim == 0:
                 return Status(int(value)).name
-            return np.array2string(np.asarray(value), precision=10, threshold=12, separator=", ")
+            return shown(value)
 
         fields = (f"{name}={show(name, value)}" for name, value in vars(self).items())
         return f"{type(self).__name__}({', '.join(fields)})"

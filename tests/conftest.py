@@ -1,3 +1,5 @@
+import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -8,6 +10,17 @@ from jaxins.cli import main
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling small programs, which this makes three times as quick.
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share compiled programs, for this run only."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

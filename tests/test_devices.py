@@ -166,3 +166,12 @@ def test_exports_for_cuda_with_no_host_callback(name):
 def test_a_host_callback_would_be_caught():
     with pytest.raises((NotImplementedError, ValueError), match="callback"):
         lowered_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(()))
+
+
+def test_a_command_keeps_its_compiled_programs(folder, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    command = "price book.parquet --basis basis.toml --out o.csv"
+    options = {"XDG_CACHE_HOME": str(folder), "JAX_LOG_COMPILES": "1"}
+    ((first, _),), ((second, _),) = (finish(start(folder, command, **options)) for _ in range(2))
+    hit = "cache hit for 'jit_solve_chunk'"
+    assert hit not in first and hit in second

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from cases import DATA
 
 import jaxins as ji
 
@@ -117,3 +118,14 @@ def test_one_cell_gives_its_own_rates_and_names_what_is_assumed():
 def test_a_side_that_is_absent_needs_a_table():
     with pytest.raises(ji.InputError, match=r"no deaths; give a table .* --mortality"):
         ji.calibrate(pl.read_csv(EXPERIENCE).drop("deaths"))
+
+
+def test_a_stored_fitted_basis_means_what_it_did(tmp_path):
+    ji.save_basis(ji.load_basis(DATA / "basis_v1_fitted.toml"), tmp_path / "again.toml")
+    basis, woman = ji.load_basis(tmp_path / "again.toml"), {"sex": "Female"}
+    flows = projected(basis, 60, classes=woman)
+    np.testing.assert_allclose(flows.mortality_rate, 0.02, rtol=1e-9)
+    lapse = -np.log1p(-flows.lapse_rate[:3])
+    np.testing.assert_allclose(lapse, [0.1 * np.exp(0.1), 0.05, 0.05], rtol=1e-4)
+    reference = basis.model_for(50, ji.Contract(frequency=1), classes=woman).reference_premium
+    assert reference == pytest.approx(0.02)

@@ -89,3 +89,8 @@ def test_plots_show_the_models_numbers():
     density = ji.health_density(model, contract, 10.0, times[-1], states)
     assert means[-1] == pytest.approx(density @ states / density.sum(), abs=0.01)
     assert health._repr_png_().startswith(b"\x89PNG")
+
+
+def test_models_and_bases_print_their_numbers():
+    assert "rates=[0.002, 0.01 , 0.1  ]" in repr(MODEL) and "f64" not in repr(MODEL)
+    assert len(repr(ji.load_basis("us-whole-life")).splitlines()) < 15

@@ -74,7 +74,7 @@ class Job:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
         with working(label) as tell:
             while (batch := self._next) is not None:
-                self.left_out += batch.left_out
+                self.left_out = batch.left_out
                 for first in range(0, batch.frame.height, most_rows):
                     part = slice(first, first + most_rows)
                     yield dataclasses.replace(batch, frame=batch.frame[part], rows=batch.rows[part])

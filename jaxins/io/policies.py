@@ -13,7 +13,8 @@ from jaxins.io.files import PathLike
 from jaxins.io.numbers import Numbers
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import names_in, read_sheets
-from jaxins.portfolio.columns import ALIASES, NUMERIC, REQUIRED, recognise, require
+from jaxins.portfolio.book import names_products
+from jaxins.portfolio.columns import ALIASES, NUMERIC, PRODUCTS, REQUIRED, recognise, require
 
 
 @dataclasses.dataclass
@@ -23,7 +24,7 @@ class PolicyFile:
     frame: pl.DataFrame
     rows: np.ndarray
     headers: dict[str, str]  # The file's own header for each column that was recognised.
-    left_out: int
+    left_out: int  # So far.
 
 
 def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
@@ -37,7 +38,8 @@ def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
 
 
 def policy_batches(path: Path, reading: Reading) -> Iterator[PolicyFile]:
-    numbers, count = Numbers(reading), 0
+    numbers, count, left_out = Numbers(reading), 0, 0
+    standard_products: set[bool] = set()
     for sheet in read_sheets(
         path, lambda row: {*REQUIRED} <= names_in(row, ALIASES), ALIASES, reading
     ):
@@ -48,8 +50,14 @@ def policy_batches(path: Path, reading: Reading) -> Iterator[PolicyFile]:
             raise InputError(f"{path}: {error}") from None
         frame = numbers.read(sheet, [headers[name] for name in NUMERIC if name in headers])
         frame = frame.rename({header: name for name, header in headers.items()})
-        count += frame.height
+        count, left_out = count + frame.height, left_out + sheet.left_out
+        if "product" in headers and frame["product"].count():
+            standard_products.add(names_products(frame["product"]))
+        if len(standard_products) > 1:  # Or a batch of one misspelling would pass for own codes.
+            raise InputError(
+                f"{path}: product mixes {', '.join(PRODUCTS)} with other names; see --recode"
+            )
         if frame.height:
-            yield PolicyFile(frame, sheet.rows, headers | sheet.renamed, sheet.left_out)
+            yield PolicyFile(frame, sheet.rows, headers | sheet.renamed, left_out)
     if not count:
         raise InputError(f"{path} has a header, but no policies")

@@ -45,6 +45,21 @@ class Requirement(NamedTuple):
     rule: Rule
 
 
+def shown(values: Any) -> str:
+    """An array's numbers on one line, with the middle of a long one left out."""
+    if is_traced(values):
+        return repr(values)
+    return np.array2string(np.asarray(values), 10**6, 10, threshold=12, separator=", ")
+
+
+class _Shown:
+    def __init__(self, values: Any):
+        self.values = values
+
+    def __repr__(self) -> str:
+        return shown(self.values)
+
+
 class Checked(eqx.Module):
     """A module that states the requirements on its numbers, and checks them when built."""
 
@@ -55,6 +70,9 @@ class Checked(eqx.Module):
     def __check_init__(self) -> None:
         for requirement in self._requirements():
             enforce(requirement, prefix=f"{type(self).__name__}.")
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(jax.tree.map(lambda x: _Shown(x) if eqx.is_array(x) else x, self))
 
     def _require(self, field: str, rule: Rule, dimensions: tuple[int, ...] = (0,)) -> Requirement:
         values = getattr(self, field)

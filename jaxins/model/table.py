@@ -60,6 +60,14 @@ class Table:
                 age = "" if self.first_issue_age is None else f"age {self.first_issue_age + i}, "
                 self._refuse(f"{age}policy year {t + 1}", self.by_year[i, t])
 
+    def __repr__(self) -> str:
+        parts = [repr(self.name)]
+        if self.by_year is not None:
+            parts.append(f"{self.by_year.shape[1]} policy years")
+        if self.by_age is not None:
+            parts.append(f"ages {self.first_age} to {self.first_age + len(self.by_age) - 1}")
+        return f"Table({', '.join(parts)})"
+
     def _refuse(self, place: str, rate: float) -> None:
         hint = " (rates in percent or per thousand need dividing first)" if rate > 1 else ""
         raise InputError(

@@ -55,6 +55,9 @@ class AbstractBasis(abc.ABC):
     def describe(self) -> dict[str, str]:
         """The assumptions in words, by topic."""
 
+    def __repr__(self) -> str:
+        return "\n  ".join(["Basis", *(f"{topic}: {x}" for topic, x in self.describe().items())])
+
     @property
     def class_columns(self) -> tuple[str, ...]:
         """The policy columns, such as sex, that choose among the assumptions."""

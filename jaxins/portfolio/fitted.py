@@ -147,7 +147,7 @@ class FittedCases(AbstractCohortCases):
         return Case(model, contract, solver), status
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FittedBasis(AbstractBasis):
     """From `calibrate`. Issue ages must lie in [`ages[0]`, `ages[1]`)."""
 

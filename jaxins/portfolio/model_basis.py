@@ -43,7 +43,7 @@ _LARGEST_CHUNK = 128
 _SLOW_CHUNK = 4  # For policies that each take many solves.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class ModelBasis(AbstractBasis):
     """Issue ages must lie in [`ages[0]`, `ages[1]`). `grid` takes what no exact solver does."""
 

@@ -92,7 +92,7 @@ def class_tables(tables: Tables, decrement: Decrement) -> tuple[ClassTable, ...]
     return tuple(entries)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class TableBasis(AbstractBasis):
     """See `anchored_basis`. Its numbers are plain Python, so that saving it loses nothing."""
 
