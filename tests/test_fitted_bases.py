@@ -39,12 +39,10 @@ def test_one_model_fits_the_published_tables(tmp_path):
 
 def test_large_counts_of_the_old_do_not_smooth_away_the_young():
     rates = ji.experience_from_tables(ji.read_table("soa:3265"), ji.read_table("soa:1539"), AGES)
-    counts = (1e5 * pl.col("deaths", "lapses") / pl.col("exposure")).round()
+    counts = (pl.col("deaths", "lapses") * 1e5 / pl.col("exposure")).round()
     fit = ji.calibrate(rates.cells.with_columns(counts, exposure=1e5))
     actual, expected = annual_rates(fit.residuals.filter(exit="deaths"))
-    assert (
-        np.sqrt(np.mean(np.log(expected / actual) ** 2)) < 0.07
-    )  # 0.089 with one dispersion for all.
+    assert np.sqrt(np.mean(np.log(expected / actual) ** 2)) < 0.07
     assert "and a misfit of" in fit.describe()["Deaths"]
 
 

@@ -87,7 +87,7 @@ def test_plots_show_the_models_numbers():
     times, means = (health := ji.plot_health(model, contract, 10.0, 10)).axes[0].lines[0].get_data()
     states = np.linspace(30, 70, 81)
     density = ji.health_density(model, contract, 10.0, times[-1], states)
-    assert means[-1] == pytest.approx(density @ states / density.sum(), abs=0.01)
+    assert means[-1] == pytest.approx(float(density @ states / density.sum()), abs=0.01)
     assert health._repr_png_().startswith(b"\x89PNG")
 
 
