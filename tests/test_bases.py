@@ -111,7 +111,7 @@ def test_a_yield_curve_has_constant_forward_rates_between_its_terms(tmp_path):
         [one, three, two], [0.995, 1.025**3, np.sqrt(one * three)], rtol=1e-14
     )
     (tmp_path / "curve.csv").write_text("term,rate\n1,4\n")
-    with pytest.raises(ji.InputError, match="row 2: rate must be .* --interest-per 100"):
+    with pytest.raises(ji.InputError, match=r"row 2: rate must be .* --interest-per 100"):
         ji.read_curve(tmp_path / "curve.csv")
 
 

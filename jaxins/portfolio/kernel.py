@@ -133,7 +133,8 @@ def unit_return(
         # At the edge reached, diffusivity · z' = offset - loss · z.
         (loss, offset), (level, rates) = carried, rates_on(step)
         slow_decay, slow_flux = jnp.exp(-rates.slow * step.width), motion.diffusivity * rates.slow
-        echo = (rates.carry - loss) * slow_decay**2 * step.decay_ratio
+        # XLA would turn slow_decay**2 into a second exponential.
+        echo = (rates.carry - loss) * slow_decay * (slow_decay * step.decay_ratio)
         scale = rates.root / (slow_flux + loss + echo)
         earlier = rates.carry - echo * scale
         return (earlier, earlier * level + slow_decay * (offset - loss * level) * scale), None

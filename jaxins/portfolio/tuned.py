@@ -86,11 +86,7 @@ def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.nda
         order, policies = sorting.result()
     alike = all(is_constant(column) for column in loads or ())
     if len(ages) > _WORTH_A_FINE_LATTICE and alike and jnp.result_type(float) == jnp.float64:
-        fine = Lattice.covering(ages, multipliers, FINE)
-        lattice = fine.solved(*solver.with_sharp_slopes(_at_nodes(fine, loads), lattice)[:2])
-        doubt = solver.doubt_of(
-            lattice, select(policies, np.linspace(0, len(ages) - 1, CHUNK, dtype=int))
-        )
+        lattice, doubt = solver.refined(lattice, policies)
 
     roots = solver.run(
         policies, lattice, doubt, 1 if doubt < _LARGEST_DOUBT else _MOST_SWEEPS, advance
@@ -141,16 +137,17 @@ class _Solver:
         roots, self.has_run = map_chunks(solve, columns, CHUNK, advance, self.has_run), True
         return roots
 
-    def with_sharp_slopes(self, policies: _Policies, lattice: Lattice) -> Roots:
-        """A secant from just beside the root has the slope at the root."""
-        near = self.run(policies, lattice, most_sweeps=1)
-        return self.run(policies, (near.rate * (1 + 1e-6), near.slope))
-
-    def doubt_of(self, lattice: Lattice, sample: _Policies) -> float:
-        """Three times the lattice's worst miss of a slope, on a sample of the policies."""
-        exact, (_, slopes) = self.with_sharp_slopes(sample, lattice), _starts(lattice, *sample[:2])
-        misses = np.where(exact.converged, np.abs(np.asarray(slopes) / exact.slope - 1), np.inf)
-        return float(3 * misses.max() + 1e-6)
+    def refined(self, coarse: Lattice, policies: _Policies) -> tuple[Lattice, float]:
+        """A fine lattice, and three times its worst miss of a slope on a sample of the policies."""
+        fine = Lattice.covering(*policies[:2], FINE)
+        sample = select(policies, np.linspace(0, len(policies[0]) - 1, CHUNK, dtype=int))
+        both = jax.tree.map(np.append, sample, _at_nodes(fine, policies[2]))
+        # A secant from just beside the root has the slope at the root.
+        near = self.run(both, coarse, most_sweeps=1)
+        rates, slopes, converged = self.run(both, (near.rate * (1 + 1e-6), near.slope))
+        fine = fine.solved(rates[CHUNK:], slopes[CHUNK:])
+        misses = np.abs(np.asarray(_starts(fine, *sample[:2])[1]) / slopes[:CHUNK] - 1)
+        return fine, float(3 * np.where(converged[:CHUNK], misses, np.inf).max() + 1e-6)
 
 
 def _starts(lattice: Any, ages: np.ndarray, multipliers: np.ndarray) -> tuple[Array, Array]:
