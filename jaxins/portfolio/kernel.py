@@ -90,7 +90,7 @@ def unit_return(
 
     def rates_on(step: _Step) -> tuple[Scalar, Exponents]:
         mortality = multiplier * step.mortality
-        killing = model.interest.force + mortality + step.base_lapse * lapse_factor(step)
+        killing = _shared(model.interest.force + mortality + step.base_lapse * lapse_factor(step))
         root = jnp.sqrt(discriminant(motion, killing))
         rates = exponents(motion, killing, root)
         inverse = 1 / (killing * rates.carry)  # One division serves for two.
@@ -153,6 +153,18 @@ def unit_return(
         (start[0] + 1, start[0]),
     )
     return total + weight * (downstream - upstream) / (gain + loss) - initial
+
+
+@jax.custom_jvp
+def _shared(x: Scalar) -> Scalar:
+    """The identity, for a number whose cotangent is long to work out and has several readers.
+
+    XLA would repeat that work for each reader, but it never repeats a division.
+    """
+    return x
+
+
+_shared.defjvps(lambda tangent, _, x: tangent / jnp.where(jnp.isnan(x), x, 1.0))
 
 
 def steps_near(model: Model, ages: Float[Array, " policies"]) -> tuple[Array, Array] | None:

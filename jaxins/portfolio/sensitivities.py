@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxins.model.names import is_named, leaves_by_name, with_leaves
 from jaxins.portfolio.basis import AbstractBasis, Group
 from jaxins.portfolio.careful import Priced, map_distinct, select
 from jaxins.portfolio.chunks import Advance, Run, map_chunks
-from jaxins.portfolio.devices import on_platform
+from jaxins.portfolio.devices import core_count, on_platform
 from jaxins.portfolio.model_basis import MovedCases
 from jaxins.portfolio.price import Portfolio, as_basis, at_own_premium, price_group
 from jaxins.portfolio.slopes import Slopes, general_slopes, tuned_slopes
@@ -60,6 +61,18 @@ class _Part(NamedTuple):
     slopes: np.ndarray
     factor: Any
 
+    def write(self, whole: np.ndarray, rows: np.ndarray) -> None:
+        """Add these rows' slopes to a matrix of all policies by all labels."""
+        labels, slopes = self.labels, self.slopes
+        if len(rows) < len(whole) or len(labels) > 1 or np.any(np.diff(labels) != 1):
+            np.add.at(whole, (rows[:, None], labels), slopes * self.factor)
+            return
+        # The matrix is large, and one core takes long just to touch its memory.
+        factor = np.broadcast_to(self.factor, (len(rows), 1))
+        arrays, cores = (slopes, factor, whole[:, labels[0, 0] : labels[0, -1] + 1]), core_count()
+        with ThreadPoolExecutor(cores) as pool:
+            list(pool.map(np.multiply, *(np.array_split(array, cores) for array in arrays)))
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sensitivities:
@@ -94,17 +107,8 @@ class Sensitivities:
             return self.matrix("premium") - self.matrix("direct")
         whole = np.zeros((len(self._priced.status), len(self._labels)))
         for block in self._blocks:
-            for labels, _, slopes, factor in block.parts(
-                measure, self._portfolio.book.sums_insured
-            ):
-                if (
-                    len(block.rows) == len(whole)
-                    and len(labels) == 1
-                    and np.all(np.diff(labels) == 1)
-                ):
-                    np.multiply(slopes, factor, out=whole[:, labels[0, 0] : labels[0, -1] + 1])
-                else:
-                    np.add.at(whole, (block.rows[:, None], labels), slopes * factor)
+            for part in block.parts(measure, self._portfolio.book.sums_insured):
+                part.write(whole, block.rows)
         whole[self._priced.status != Status.OK] = np.nan
         return whole
 

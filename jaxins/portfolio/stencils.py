@@ -15,7 +15,9 @@ from numpy.polynomial import chebyshev
 from jaxins.portfolio.book import Rows
 from jaxins.portfolio.careful import distinct_rows, select
 
-_AGE_NODES, _MULTIPLIER_NODES = 7, 14
+SHAPES = (7, 14), (11, 18), (1, 1)
+"""Nodes in age and in multiplier. Policies that one shape cannot vouch for go on to the next."""
+
 _MULTIPLIER_SPAN = np.log(3.0)
 
 
@@ -50,10 +52,10 @@ class Stencils(NamedTuple):
         return cls(select(cohorts, first), cell_of, positions, shape)
 
     @classmethod
-    def cheapest(cls, rows: Rows, extra: Any, may_interpolate: bool) -> "Stencils":
+    def cheapest(cls, rows: Rows, extra: Any, most: tuple[int, int]) -> "Stencils":
         best = cls.of(rows, extra, (1, 1))
-        for shape in itertools.product((1, _AGE_NODES), (1, _MULTIPLIER_NODES)):
-            if may_interpolate and shape != (1, 1) and best.cohorts > 64 * np.prod(shape):
+        for shape in itertools.product((1, most[0]), (1, most[1])):
+            if shape != (1, 1) and best.cohorts > 64 * np.prod(shape):
                 best = min(best, cls.of(rows, extra, shape), key=lambda s: s.cohorts)
         return best
 

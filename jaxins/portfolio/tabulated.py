@@ -23,7 +23,7 @@ from jaxins.model.lapse import AbstractLapse
 from jaxins.portfolio.book import Rows
 from jaxins.portfolio.careful import AbstractCases, Priced, select
 from jaxins.portfolio.chunks import Run, map_chunks
-from jaxins.portfolio.stencils import Stencils, to_series
+from jaxins.portfolio.stencils import SHAPES, Stencils, to_series
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import Legs, legs_by_duration
 from jaxins.pricing.search import LOWEST_RATE, next_zero
@@ -70,10 +70,10 @@ class AbstractCohortCases(AbstractCases):
         # With a premium schedule, one multiple does not describe all the years.
         left = np.all(rows.terms["premium_schedule"] == 1, axis=1) & (self.response is not None)
         priced = Priced.blank(len(left))
-        for may_interpolate in (True, False):
+        for shape in SHAPES if self.is_analytic else SHAPES[-1:]:
             if left.any():
                 own, tables = select((rows, extra), left)
-                stencils = Stencils.cheapest(own, tables, may_interpolate and self.is_analytic)
+                stencils = Stencils.cheapest(own, tables, shape)
                 priced.fill(left, _price_on(stencils, self, own, frequency, run))
                 left &= (priced.status != Status.OK) & (stencils.nodes > 1)
         return priced
