@@ -26,7 +26,8 @@ from jaxins.pricing.contract import Contract
 from jaxins.status import Status
 
 MEASURES = ("premium", "direct", "feedback", "value")
-_TUNED_CHUNK, _GENERAL_CHUNK = 4096, 8
+_TUNED_CHUNK = 3000  # At a power of two, the rows that reverse mode stores collide in the cache.
+_GENERAL_CHUNK = 8
 _SHIFT = 2e-4
 
 
