@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -10,6 +11,9 @@ from jaxins.cli import main
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling small programs, which this makes three times as quick.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__[:2] == (0, 10):  # Later versions do not know this flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+gc.set_threshold(100_000)  # Tracing makes many objects that last.
 
 
 def pytest_configure(config):

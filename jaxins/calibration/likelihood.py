@@ -148,6 +148,7 @@ class _Descent(NamedTuple):
     best: Vector
     least: Scalar
     steps: Array
+    stalled: Array
 
 
 @eqx.filter_jit
@@ -178,19 +179,28 @@ def descend(
         point = optax.apply_updates(now.point, updates)
         last = state[-1] if isinstance(state, tuple) and state else None
         if isinstance(last, optax.ScaleByZoomLinesearchState):
-            value, gradient = last.value, last.grad
+            # A search that finds nothing lower has met rounding, and so would every later one.
+            value, gradient, stalled = last.value, last.grad, ~(last.value < now.least)
         else:
-            value, gradient = jax.value_and_grad(scaled)(point)
+            (value, gradient), stalled = jax.value_and_grad(scaled)(point), now.stalled
         best = jnp.where(value < now.least, point, now.best)
         least = jnp.fmin(value, now.least)
-        return _Descent(point, value, gradient, state, best, least, now.steps + 1)
+        return _Descent(point, value, gradient, state, best, least, now.steps + 1, stalled)
 
     def goes_on(now: _Descent) -> Array:
-        return (now.steps < most_steps) & (jnp.linalg.norm(now.gradient) > _GRADIENT_CUT)
+        steep = jnp.linalg.norm(now.gradient) > _GRADIENT_CUT
+        return (now.steps < most_steps) & steep & ~now.stalled
 
     origin, zero = jnp.zeros_like(vector), jnp.zeros(())
     first = _Descent(
-        origin, zero, gradient @ axes / unit, optimiser.init(origin), origin, zero, 0 * most_steps
+        origin,
+        zero,
+        gradient @ axes / unit,
+        optimiser.init(origin),
+        origin,
+        zero,
+        0 * most_steps,
+        zero > 0,
     )
     last = jax.lax.while_loop(goes_on, step, first)
     return vector + unit * axes @ last.best, loss + unit**2 * last.least, last.steps

@@ -72,6 +72,7 @@ class Case(eqx.Module):
         rates = jnp.where(years < self.past.duration, self.past.rate, premium_rate)
         return rates * in_year(schedule, years)
 
+    @eqx.filter_jit  # Traced once, though a search and its derivatives call it several times.
     def yearly(
         self, premium_rate: Scalar, up_to: Scalar, forces: tuple[ByYear, ...]
     ) -> tuple[tuple[Yearly, ...], StatusCode]:
@@ -91,6 +92,7 @@ class Case(eqx.Module):
         )
         return results, first_failure(self.input_status(), codes[0])
 
+    @eqx.filter_jit
     def legs(self, premium_rate: Scalar) -> Legs:
         if self.by_year:
             force = self.model.interest.force

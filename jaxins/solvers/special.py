@@ -12,6 +12,7 @@ Values = Inexact[Array, "*shape"]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
 def polynomial(coefficients: tuple[float, ...], x: Values) -> Values:
     """Σ coefficients[n] · x^n, unrolled so that it fuses, with one residual for reverse mode."""
     value = jnp.zeros_like(x)
@@ -31,6 +32,7 @@ def _polynomial_jvp(
 _EXPREL_SERIES = tuple(1 / math.factorial(n + 1) for n in range(13))
 
 
+@jax.jit
 def exprel(x: Values) -> Values:
     """(exp(x) - 1) / x, which is 1 at 0."""
     small = jnp.abs(x) < 0.2
@@ -52,6 +54,7 @@ def _weideman_series(terms: int) -> tuple[float, tuple[float, ...]]:
 _ERFCX_SCALE, _ERFCX_SERIES = _weideman_series(40)
 
 
+@jax.jit
 def erfcx(x: Values) -> Values:
     """exp(x²) · erfc(x), for Re x ≥ 0.
 
