@@ -319,3 +319,18 @@ def test_spellings_of_smoker(spelling):
         "Smoker status": spelling,
     }
     assert ji.experience_from_cells(pl.DataFrame(cell)).cells["smoker"][0] == "yes"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Alter,1,2,ultimate,age\n40,0.001,0.002,0.003,42\n",
+        "Alter,duration,age,rate\n40,1,40,0.001\n40,2,41,0.002\n",
+    ],
+)
+def test_an_attained_age_does_not_pass_for_the_issue_age(tmp_path, text):
+    (path := tmp_path / "select.csv").write_text(text)
+    with pytest.raises(ji.InputError, match="may be the attained age"):
+        ji.read_table(path)
+    table = ji.read_table(path, columns={"issue_age": "Alter"})
+    assert (table.first_issue_age, table.by_year.tolist()) == (40, [[0.001, 0.002]])

@@ -73,6 +73,13 @@ def test_users_text_is_no_markup_in_a_report(jaxins):
     assert page.tags.index("p") < page.tags.index("img") < page.tags.index("h2")
 
 
+def test_a_reports_answer_owns_up_to_rows_without_a_premium(jaxins):
+    Path("p.csv").write_text("issue_age,sum_insured\n40,1000\n-1,1000\n")
+    options = "--basis standard --out o.csv --report r.html --keep-going"
+    assert jaxins("price", "p.csv", *options.split())[0] == 1
+    assert "Only 1 of 2 rows have a premium" in Tags("r.html").text
+
+
 def test_plots_show_the_models_numbers():
     model, contract = (
         ji.Model(MODEL.health, ji.Normal(40.0, 3.0), MODEL.mortality, MODEL.lapse, MODEL.interest),

@@ -52,7 +52,7 @@ def price(
         from jaxins.report.plots import plot_premiums
 
         title = f"Break-even premiums for {source.portfolio.name}"
-        with reporting(report, title, summary.answer(), job.assumptions) as page:
+        with reporting(report, title, summary.answer(job.rows), job.assumptions) as page:
             page.facts(None, facts | job.facts(out))
             if summary.sample is not None and summary.first is not None:
                 page.plot(plot_premiums(summary.sample))
@@ -94,9 +94,17 @@ class _Summary:
         drawn = drawn if self.sample is None else self.sample.vstack(drawn)
         self.sample = drawn.top_k(_PLOTTED, by="lot")
 
-    def answer(self) -> str:
+    def answer(self, rows: int) -> str:
         premium, insured = self.totals["break_even_premium"], self.totals["sum_insured"]
-        return f"The book breaks even at {premium:,.2f} a year, on {insured:,.0f} insured."
+        amounts, priced = (
+            f"at {premium:,.2f} a year, on {insured:,.0f} insured.",
+            self.totals["rows"],
+        )
+        if not priced:
+            return "No policy has a break-even premium."
+        if priced < rows:
+            return f"Only {priced:,.0f} of {rows:,} rows have a premium. They break even {amounts}"
+        return f"The book breaks even {amounts}"
 
     def facts(self, rows: int) -> Facts:
         totals = self.totals

@@ -93,8 +93,13 @@ def read_sheet_table(path: Path, per: float | None, reading: Reading) -> Table:
     headers = recognise(sheet.frame.columns, COLUMNS)
     years = {} if "rate" in headers else _years(sheet.frame.columns)
     if "issue_age" not in headers and "age" in headers and (years or "policy_year" in headers):
-        if "attained" in plain_name(headers["age"]):
-            raise InputError(f"{path} is by year and attained age, but needs the issue_age")
+        # After the years, or after an unknown column, a plain `age` may well be the attained age.
+        before = sheet.frame.columns[: sheet.frame.columns.index(headers["age"])]
+        if "attained" in plain_name(headers["age"]) or set(before) - set(headers.values()):
+            raise InputError(
+                f"{path} is by year, and its column {headers['age']} may be the attained age; "
+                "name the issue age's column, as in --column mortality.issue_age=HEADER"
+            )
         headers["issue_age"] = headers.pop("age")
     if "age" in headers:  # The open group that ends a life table.
         ages = pl.col(headers["age"]).cast(pl.String).str.strip_suffix("+")
