@@ -78,7 +78,7 @@ def reprice(
     if out is not None:
         write_results(table, out, run_record(assumptions, sections))
     if report is not None:
-        answer = f"Break-even: {verdict['Break-even']}."
+        answer = f"Break-even from policy year {from_year}: {verdict['Break-even']}."
         with reporting(
             report, f"Repricing at issue age {policy.issue_age:g}", answer, sections
         ) as page:

@@ -67,9 +67,11 @@ def stress(
     if report is not None and job.writes:
         from jaxins.report.plots import plot_bars
 
+        standard, selective = (f"{charges[n]:,.0f}" for n in ("total", "total_if_healthy_leave"))
+        selective = "and no more" if selective == standard else f"or {selective}"
         answer = (
-            f"The life underwriting charge is {charges['total']:,.0f}, or "
-            f"{charges['total_if_healthy_leave']:,.0f} if a mass lapse takes the healthy."
+            f"The life underwriting charge is {standard}, {selective} if a mass lapse takes the "
+            "healthy."
         )
         with reporting(
             report, f"Stresses on {source.portfolio.name}", answer, job.assumptions
