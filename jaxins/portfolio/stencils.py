@@ -19,6 +19,7 @@ SHAPES = (7, 14), (11, 18), (1, 1)
 """Nodes in age and in multiplier. Policies that one shape cannot vouch for go on to the next."""
 
 _MULTIPLIER_SPAN = np.log(3.0)
+_FEW_COHORTS = 1024
 
 
 @functools.cache
@@ -55,7 +56,7 @@ class Stencils(NamedTuple):
     def cheapest(cls, rows: Rows, extra: Any, most: tuple[int, int]) -> "Stencils":
         best = cls.of(rows, extra, (1, 1))
         for shape in itertools.product((1, most[0]), (1, most[1])):
-            if shape != (1, 1) and best.cohorts > 64 * np.prod(shape):
+            if shape != (1, 1) and best.cohorts > _FEW_COHORTS:
                 best = min(best, cls.of(rows, extra, shape), key=lambda s: s.cohorts)
         return best
 
