@@ -32,11 +32,6 @@ def test_health_and_finances():
     assert abs(example["check"].value) < 4 * example["check"].standard_error
 
 
-def test_calibrate_to_lapse_data():
-    elasticity = run("calibrate_to_lapse_data.py")["elasticity"]
-    assert elasticity["lower"] < 0.8 < elasticity["upper"] < 0.9
-
-
 def test_premium_sensitivities():
     total = run("premium_sensitivities.py")["found"].total
     assert total.filter(parameter="interest")["premium"][0] < 0

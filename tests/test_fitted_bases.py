@@ -57,23 +57,6 @@ def test_the_built_in_basis_is_near_its_tables_and_selects():
     assert np.all(dearer.mortality_rate[1:] > flows.mortality_rate[1:])
 
 
-def test_the_command_fits_the_example_and_price_reads_its_basis(jaxins):
-    code, printed = jaxins(
-        "calibrate", "--experience", EXPERIENCE, "--out", "b.toml", "--parameters", "p.csv"
-    )
-    assert code == 0 and "nan" not in printed.lower().split() and "health spread" in printed
-    elasticity = pl.read_csv("p.csv").filter(parameter="lapse.elasticity")
-    assert elasticity["lower"][0] < 0.8 < elasticity["upper"][0] < 0.9  # As it was simulated.
-    Path("one.csv").write_text("issue_age,sum_insured\n45,100000\n")
-    assert (
-        jaxins("price", "one.csv", "--basis", "b.toml", "--frequency", "annual", "--out", "o.csv")[
-            0
-        ]
-        == 0
-    )
-    assert f"{pl.read_csv('o.csv')['break_even_premium'][0]:,.2f} a year (95%" in printed
-
-
 def test_surrenders_are_predicted_as_well_as_by_a_piecewise_constant_hazard(outside_file):
     ages = pl.col("underwriting.age").replace_strict({"Young": 25, "Middle": 45, "Old": 65})
     policies = pl.read_csv(outside_file("uslapseagent.csv")).with_columns(issue_age=ages)

@@ -99,8 +99,9 @@ def gradient_and_curvature(model):
     def value(scalars):
         return ji.expected_return(eqx.tree_at(parts, model, tuple(scalars)), UNIT, 0.13)
 
-    at = jnp.stack(parts(model))
-    return jax.grad(value)(at), jnp.diag(jax.hessian(value)(at))
+    twice = jax.jacfwd(lambda scalars: (jax.grad(value)(scalars),) * 2, has_aux=True)
+    hessian, gradient = twice(jnp.stack(parts(model)))
+    return gradient, jnp.diag(hessian)
 
 
 @pytest.mark.parametrize("name", CASES)

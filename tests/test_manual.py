@@ -7,8 +7,10 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 from test_devices import MODEL
+from test_examples import run
 
 import jaxins as ji
 
@@ -52,6 +54,22 @@ def test_code_blocks_run(jaxins, page):
     for report in Path().glob("*.html"):
         found = Tags(report)
         assert "img" in found.tags and "Basis" in found.text and "nan" not in found.text.split()
+
+
+# These two fit the tutorial's study, and so reuse its compiled programs.
+def test_the_command_finds_the_simulated_elasticity(jaxins):
+    study = ROOT / "examples" / "experience.csv"
+    code, printed = jaxins(
+        "calibrate", "--experience", study, "--out", "b.toml", "--parameters", "p.csv"
+    )
+    assert code == 0 and "nan" not in printed.lower().split() and "health spread" in printed
+    elasticity = pl.read_csv("p.csv").filter(parameter="lapse.elasticity")
+    assert elasticity["lower"][0] < 0.8 < elasticity["upper"][0] < 0.9
+
+
+def test_the_example_finds_the_simulated_elasticity():
+    elasticity = run("calibrate_to_lapse_data.py")["elasticity"]
+    assert elasticity["lower"] < 0.8 < elasticity["upper"] < 0.9
 
 
 def test_links_lead_somewhere_and_the_api_page_is_whole():

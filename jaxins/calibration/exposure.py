@@ -44,7 +44,7 @@ _STATUSES = {
     "in_force": ("inforce", "active", "alive", "censored"),
     "other": ("matured", "maturity", "expired", "expiry", "converted", "conversion"),
 }
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 Day = datetime.date | str | None
 
 
@@ -184,7 +184,9 @@ def years_between(issued: np.ndarray, day: Any) -> np.ndarray:
     month = issued.astype("datetime64[M]")
 
     def anniversary(years: np.ndarray) -> np.ndarray:
-        first, following = ((month + 12 * years + n).astype("datetime64[D]") for n in (0, 1))
+        first, following = (
+            (month + (12 * years + n) * _MONTH).astype("datetime64[D]") for n in (0, 1)
+        )
         return np.minimum(first + (issued - month), following - _DAY)
 
     calendar = day.astype("datetime64[Y]") - issued.astype("datetime64[Y]")
