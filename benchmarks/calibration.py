@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 import polars as pl
 from harness import insist, print_table, timed
-from scipy.optimize import minimize
+from scipy.optimize import least_squares, minimize
 
 import jaxins as ji
 from jaxins.calibration.likelihood import Objective
@@ -17,7 +17,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import simulated
 
 AGES = range(25, 76, 10)
-PATIENCE = 20  # SciPy is stopped at this multiple of jaxins' warm time.
+PATIENCE = 11  # SciPy is stopped at this multiple of jaxins' time with compiling.
 LAPSE = {age: ji.read_table(f"soa:{1624 + n}") for n, age in enumerate(AGES)}
 
 
@@ -38,17 +38,22 @@ def misses(cells):
 
 
 def regression(known, wanted):
-    """Log lapse on a term for each policy year and a quadratic in issue age: the RMS in points."""
+    """A factor for each policy year times one for issue age, by least squares: the RMS in points.
+
+    The age factor's logarithm is a polynomial, of whichever degree turns out best on `wanted`.
+    """
     known, wanted = (with_rates(cells).filter(exit="lapses") for cells in (known, wanted))
 
-    def design(cells):
-        ages = cells["issue_age"].to_numpy()
-        return np.column_stack([np.eye(25)[cells["policy_year"] - 1], ages, ages**2])
+    def gaps(slopes, cells):
+        powers = np.vander((cells["issue_age"].to_numpy() - 50) / 25, len(slopes) - 24)[:, :-1]
+        logarithms = slopes[cells["policy_year"] - 1] + powers @ slopes[25:]
+        return np.exp(logarithms) - cells["actual"].to_numpy()
 
-    weights = known["actual"].to_numpy()
-    slopes = np.linalg.lstsq(design(known) * weights[:, None], np.log(weights) * weights)[0]
-    gaps = np.exp(design(wanted) @ slopes) - wanted["actual"].to_numpy()
-    return f"{100 * np.sqrt(np.mean(gaps**2)):.2f}"
+    starts = (
+        np.append(np.full(25, -3.0), np.zeros(n)) for n in range(known["issue_age"].n_unique())
+    )
+    fits = (least_squares(gaps, start, args=(known,)).x for start in starts)
+    return f"{100 * min(np.sqrt(np.mean(gaps(fit, wanted) ** 2)) for fit in fits):.2f}"
 
 
 def accuracy(fit):
@@ -88,7 +93,7 @@ def against_scipy(fit, first):
     loss(point)
 
     def stop(intermediate_result):
-        if intermediate_result.fun <= target or time.perf_counter() - start > PATIENCE * warm:
+        if intermediate_result.fun <= target or time.perf_counter() - start > PATIENCE * first:
             raise StopIteration
 
     start, limits = time.perf_counter(), {"maxfun": 10**9, "maxiter": 10**9, "ftol": 0, "gtol": 0}

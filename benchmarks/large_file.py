@@ -1,6 +1,7 @@
 """Mixed policies on an anchored basis, file to file from a cold start, against lifelib."""
 
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -53,16 +54,7 @@ MEASURE = (
 
 def price(folder, out, cache, *options):
     """Seconds, and peak GiB."""
-    command = [
-        "-m",
-        "jaxins",
-        "price",
-        "book.csv",
-        "--basis",
-        "basis.toml",
-        "--frequency",
-        "monthly",
-    ]
+    command = shlex.split("-m jaxins price book.csv --basis basis.toml --frequency monthly")
     environment = os.environ | {"XDG_CACHE_HOME": str(folder / cache)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     start = time.perf_counter()
@@ -93,12 +85,13 @@ def main(folder):
     peer, rows = 10_000 / race({"": projection})[""], []
     for count, fractional, out, cache, *options in (
         (500_000, False, "out.csv", "first"),
-        (500_000, False, "out.csv", "first", "--float32"),
+        (500_000, False, "out.csv", "single", "--float32"),
         (5_000_000, False, "out.csv", "second"),
-        (5_000_000, True, "out.parquet", "second"),
+        (5_000_000, True, "out.parquet", "third"),
+        (5_000_000, True, "out.parquet", "third"),
     ):
         write_book(folder / "book.csv", count, fractional)
-        warm = "warm" if out == "out.parquet" else "empty"
+        warm = "warm" if (folder / cache).exists() else "empty"
         seconds, memory = price(folder, out, cache, *options)
         results = (pl.scan_csv if out == "out.csv" else pl.scan_parquet)(folder / out)
         insist(

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -72,14 +73,14 @@ class Job:
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
-        with working(label) as tell:
+        with working(label) as tell, ThreadPoolExecutor(1) as reader:
             while (batch := self._next) is not None:
-                self.left_out = batch.left_out
+                self.left_out, ahead = batch.left_out, reader.submit(next, self._batches, None)
                 for first in range(0, batch.frame.height, most_rows):
                     part = slice(first, first + most_rows)
                     yield dataclasses.replace(batch, frame=batch.frame[part], rows=batch.rows[part])
                     tell(f"{self.rows:,} rows")
-                self._next = next(self._batches, None)
+                self._next = ahead.result()
         if self._failed and not self.source.keep_going:
             advice = "Nothing was written. Mend them, or pass --keep-going to price the rest."
             raise InputError(f"{self._listing('')}\n{advice}")

@@ -160,8 +160,9 @@ def _without_totals(sheet: Sheet, aliases: Aliases, choice: str | None) -> Sheet
     keys = [header for header in sheet.frame.columns if names_in([header], aliases) & {*wanted}]
     text = {header: pl.col(header).cast(pl.String) for header in keys}
     signs = [cells.str.contains(_TOTAL) for cells in text.values()]
-    if ages := [text[h] for h in keys if names_in([h], aliases) & {"issue_age", "age"}]:
-        signs.append(ages[0].is_null() & pl.any_horizontal(cs.string().str.contains(_TOTAL)))
+    ages = [h for h in keys if names_in([h], aliases) & {"issue_age", "age"}]
+    if ages and sheet.frame[ages[0]].has_nulls():
+        signs.append(text[ages[0]].is_null() & pl.any_horizontal(cs.string().str.contains(_TOTAL)))
         # An unlabelled last row with no key at all is the sum of the columns above it.
         last = pl.int_range(pl.len()) == pl.len() - 1
         sparse = 2 * pl.sum_horizontal(pl.all().is_null()) >= sheet.frame.width

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.calibration.anchor import Selection, anchor, anchoring_grid
-from jaxins.model.checks import ByYear, Scalar
+from jaxins.model.checks import Scalar
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import PowerLapse
 from jaxins.model.rates import StepRate
@@ -37,10 +37,6 @@ class AnchoredCases(AbstractCohortCases):
             return self
         shortened = self.mortality[..., :_SHORT_TERM], self.lapse[..., :_SHORT_TERM]
         return type(self)(shortened[0], shortened[1], self.selection, self.interest, _SHORT_TERM)
-
-    @property
-    def force(self) -> ByYear:
-        return self.interest.force
 
     @property
     def response(self) -> PowerLapse:

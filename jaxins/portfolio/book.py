@@ -148,14 +148,14 @@ def parse_years(text: str) -> np.ndarray | None:
     return values if NON_NEGATIVE.holds(values).all() else None
 
 
-def _words(column: pl.Series) -> np.ndarray:
+def _words(column: pl.Series) -> pl.Series:
     text = column.cast(pl.String).fill_null("")
-    return text.replace({entry: plain_name(entry) for entry in text.unique()}).to_numpy()
+    return text.replace({entry: plain_name(entry) for entry in text.unique()})
 
 
 def names_products(column: pl.Series) -> bool:
     """Whether a `product` column uses this library's names, rather than a company's own codes."""
-    return bool(np.isin(_words(column.unique()), PRODUCTS).any())
+    return bool(_words(column.unique()).is_in(PRODUCTS).any())
 
 
 def _maturity_benefits(
@@ -180,13 +180,16 @@ def _maturity_benefits(
             "term": (has_term & ~(given > 0), "a term, and no maturity_benefit"),
             "endowment": (has_term, "a term"),
         }
+        named = {product: (products == product).to_numpy() for product in fits}
         policies.reject(
-            ~np.isin(products, list(fits)),
-            lambda row: f"product must be one of {', '.join(PRODUCTS)}, but is {products[row]!r}",
+            ~np.any([*named.values()], axis=0),
+            lambda row: (
+                f"product must be one of {', '.join(PRODUCTS)}, but is {products[int(row)]!r}"
+            ),
         )
         for product, (fit, needs) in fits.items():
-            policies.reject((products == product) & np.logical_not(fit), f"{product} needs {needs}")
-        otherwise = np.select([products == "endowment", products == "term"], [sums, 0.0], otherwise)
+            policies.reject(named[product] & np.logical_not(fit), f"{product} needs {needs}")
+        otherwise = np.select([named["endowment"], named["term"]], [sums, 0.0], otherwise)
     return np.where(np.isnan(given), otherwise, given)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxins.errors import InputError
 from jaxins.model.ageing import HORIZON, AgeSteps
-from jaxins.model.checks import INCREASING, POSITIVE, ByYear, Requirement, as_floats, enforce
+from jaxins.model.checks import INCREASING, POSITIVE, Requirement, as_floats, enforce
 from jaxins.model.lapse import AbstractLapse, PowerLapse
 from jaxins.model.model import Model, base_of, share_edges
 from jaxins.model.table import CLOSING_HAZARD, Table
@@ -105,10 +105,6 @@ class FittedCases(AbstractCohortCases):
     held: Float[Array, "ages years 2"] | None
     knows_reference: bool = eqx.field(static=True)
     frame: Frame | None = None  # Only for a single policy.
-
-    @property
-    def force(self) -> ByYear:
-        return self.model.interest.force
 
     @property
     def response(self) -> AbstractLapse | None:

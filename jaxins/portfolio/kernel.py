@@ -31,6 +31,7 @@ from jaxins.solvers.steps import (
 )
 
 _RESPONSES = (PowerLapse, LinearLapse, SaturatingLapse)
+_NORMAL_REACH = 8.3  # Standard deviations, beyond which lie 1e-16 of the lives.
 _OPEN = 1e20  # An infinite width would make derivatives NaN.
 
 
@@ -168,12 +169,17 @@ _shared.defjvps(lambda tangent, _, x: tangent / jnp.where(jnp.isnan(x), x, 1.0))
 
 
 def steps_near(model: Model, ages: Float[Array, " policies"]) -> tuple[Array, Array] | None:
-    """Along the drift: the first step that these points can reach, and the first past them all."""
+    """Along the drift: the first step that these lives can reach, and the first past them all."""
     assert isinstance(model.health, BrownianMotion)
-    if not isinstance(model.population, Point):
-        return None
+    match population := model.population:
+        case Point():
+            centre, reach = population.x, jnp.zeros(())
+        case Normal():
+            centre, reach = population.mean, _NORMAL_REACH * population.std
+        case _:
+            return None
     motion, window = motion_of(model.health), _shared_steps(model).window
-    lowest, highest = model.population.x + ages.min(), model.population.x + ages.max()
+    lowest, highest = centre - reach + ages.min(), centre + reach + ages.max()
     behind = jnp.where(motion.rising, lowest - window.upper, window.lower - highest)
     ahead = jnp.where(motion.rising, window.lower - highest, lowest - window.upper)
     has_upstream, has_downstream = window.ends(motion.rising)

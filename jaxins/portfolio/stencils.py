@@ -19,13 +19,22 @@ SHAPES = (7, 14), (11, 18), (1, 1)
 """Nodes in age and in multiplier. Policies that one shape cannot vouch for go on to the next."""
 
 _MULTIPLIER_SPAN = np.log(3.0)
-_FEW_COHORTS = 1024
+_FEW_POLICIES, _SAMPLE = 1024, 2**15
+_CELLS_PER_COHORT = 20  # That take as long as it does.
 
 
 @functools.cache
 def to_series(nodes: int) -> np.ndarray:
     """The matrix from values at the Chebyshev points to the coefficients of their series."""
     return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(nodes), nodes - 1))
+
+
+def _worth_trying(values: np.ndarray, nodes: int) -> list[int]:
+    """Few or whole values are never worth interpolating, and very many always are."""
+    distinct = np.unique(values[:_SAMPLE])
+    if len(distinct) <= nodes or np.all(distinct % 1 == 0):
+        return [1]
+    return [nodes] if len(distinct) > _SAMPLE / 2 else [1, nodes]
 
 
 class Stencils(NamedTuple):
@@ -54,19 +63,21 @@ class Stencils(NamedTuple):
 
     @classmethod
     def cheapest(cls, rows: Rows, extra: Any, most: tuple[int, int]) -> "Stencils":
-        best = cls.of(rows, extra, (1, 1))
-        for shape in itertools.product((1, most[0]), (1, most[1])):
-            if shape != (1, 1) and best.cohorts > _FEW_COHORTS:
-                best = min(best, cls.of(rows, extra, shape), key=lambda s: s.cohorts)
-        return best
+        if most == (1, 1) or len(rows.age) <= _FEW_POLICIES:
+            return cls.of(rows, extra, (1, 1))
+        shapes = itertools.product(*map(_worth_trying, (rows.age, rows.multiplier), most))
+        return min((cls.of(rows, extra, shape) for shape in shapes), key=lambda s: s.cost)
 
     @property
     def nodes(self) -> int:
         return self.shape[0] * self.shape[1]
 
     @property
-    def cohorts(self) -> int:
-        return self.nodes * len(self.cells[0].age)
+    def cost(self) -> float:
+        """In cohorts followed. Cells that differ only in terms or duration share theirs."""
+        rows, extra = self.cells
+        cohorts, _ = distinct_rows((rows.multiplier, extra), rows.age)
+        return self.nodes * (len(cohorts) + len(rows.age) / _CELLS_PER_COHORT)
 
     def keys(self) -> list[bytes]:
         return [row.tobytes() for row in np.column_stack(jax.tree.leaves(self.cells))]

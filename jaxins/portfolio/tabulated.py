@@ -11,36 +11,36 @@ import itertools
 import math
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.polynomial import chebyshev
+from threadpoolctl import threadpool_limits
 
-from jaxins.model.checks import ByYear, Scalar
+from jaxins.model.checks import Scalar
 from jaxins.model.lapse import AbstractLapse
 from jaxins.portfolio.book import Rows
 from jaxins.portfolio.careful import AbstractCases, Priced, select
 from jaxins.portfolio.chunks import Run, map_chunks
-from jaxins.portfolio.stencils import SHAPES, Stencils, to_series
-from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import Legs, legs_by_duration
+from jaxins.portfolio.series import (
+    AMOUNTS,
+    HIGHEST_MULTIPLE,
+    PATTERNS,
+    SCALARS,
+    SERIES_SHAPE,
+    tabulate,
+)
+from jaxins.portfolio.stencils import SHAPES, Stencils
+from jaxins.pricing.payments import Legs
 from jaxins.pricing.search import LOWEST_RATE, next_zero
 from jaxins.status import Status, first_failure, unless
 
-_HIGHEST_MULTIPLE = 2.5
-_NODES = chebyshev.chebpts1(20)
-_SERIES_SHAPE = len(_NODES), 2, 3
-_COHORTS_PER_CHUNK, _POLICIES_PER_CHUNK = 8, 2048
+_POLICIES_PER_CHUNK = 2048
 _NUMBERS_HELD = 2**25
 _INTERPOLATION_TOLERANCE = 1e-9
-_SCALARS = ("maturity_benefit", "initial_expense", "claim_expense")
-_PATTERNS = ("policy_expense", "premium_expense", "surrender_values")
-_AMOUNTS = _SCALARS + _PATTERNS
 
-Series = Float[Array, "orders 2 3"]
-"""The three legs, at issue and at the policy's duration."""
+Series = Float[Array, "orders dates 3"]
+"""The three legs, at issue and, if any policy is in force, at its duration."""
 
 
 class AbstractCohortCases(AbstractCases):
@@ -51,11 +51,6 @@ class AbstractCohortCases(AbstractCases):
     @property
     def chunk(self) -> int:
         return 32
-
-    @property
-    @abc.abstractmethod
-    def force(self) -> ByYear:
-        """Of interest."""
 
     @property
     @abc.abstractmethod
@@ -79,28 +74,29 @@ class AbstractCohortCases(AbstractCases):
         return priced
 
 
+@threadpool_limits.wrap(1, "blas")  # The chunks fill the cores, and idle BLAS threads spin.
 def _price_on(
     stencils: Stencils, cases: AbstractCohortCases, rows: Rows, frequency: int | None, run: Run
 ) -> Priced:
     """Any status but `OK` asks for a more careful way: a series may have been too short."""
-    widths = tuple(rows.terms[name].shape[1] for name in _PATTERNS)
+    widths = tuple(rows.terms[name].shape[1] for name in PATTERNS)
     known = run.memory.setdefault((frequency, widths, stencils.shape), {})
-    # With these, the premium rate is the multiple of lapse.
-    tabulate = functools.partial(_tabulate, cases.by_multiple(), frequency, widths)
     order, keys = np.argsort(stencils.cell_of, kind="stable"), stencils.keys()
     ordered_cells, response = stencils.cell_of[order], cases.response
-    priced = Priced.blank(len(order))
+    priced, (orders, _, legs) = Priced.blank(len(order)), SERIES_SHAPE
+    dates = 1 + bool(rows.duration.any())
 
     def solve(cells: np.ndarray, positions: np.ndarray, rows: Rows) -> Priced:
-        amounts = np.column_stack([np.ones(len(cells)), *(rows.terms[n] for n in _AMOUNTS)])
+        amounts = np.column_stack([np.ones(len(cells)), *(rows.terms[n] for n in AMOUNTS)])
         weights = stencils.polynomials(positions)[:, :, None] * amounts[:, None, :]
-        own = np.empty((len(cells), math.prod(_SERIES_SHAPE)))
+        own = np.empty((len(cells), orders * dates * legs))
         for start, end in itertools.pairwise(np.flatnonzero(np.diff(cells, prepend=-1, append=-1))):
-            own[start:end] = weights[start:end].reshape(end - start, -1) @ known[keys[cells[start]]]
+            matrix = known[keys[cells[start]]][:, :, :dates].reshape(-1, own.shape[1])
+            np.matmul(weights[start:end].reshape(end - start, -1), matrix, out=own[start:end])
         rates = rows.terms["profit_margin"], rows.premium_rate, rows.reference_rate
-        return _solve(response, own.reshape(-1, *_SERIES_SHAPE), *rates)
+        return _solve(response, own.reshape(-1, orders, dates, legs), *rates)
 
-    size = stencils.nodes * (1 + len(_SCALARS) + sum(widths)) * math.prod(_SERIES_SHAPE)
+    size = stencils.nodes * (1 + len(SCALARS) + sum(widths)) * math.prod(SERIES_SHAPE)
     room = max(_NUMBERS_HELD // size, 4)
     for first in range(0, len(keys), room // 4):
         cells = range(first, min(first + room // 4, len(keys)))
@@ -108,7 +104,9 @@ def _price_on(
             for kept in run.memory.values():
                 kept.clear()
         if new := [cell for cell in cells if keys[cell] not in known]:
-            values = map_chunks(tabulate, stencils.nodes_of(np.array(new)), _COHORTS_PER_CHUNK)
+            values = tabulate(
+                cases.by_multiple(), frequency, widths, *stencils.nodes_of(np.array(new))
+            )
             known |= zip((keys[n] for n in new), _vouched(stencils.series(values)), strict=True)
         members = order[slice(*np.searchsorted(ordered_cells, [cells.start, cells.stop]))]
         columns = select((stencils.cell_of, stencils.positions, rows), members)
@@ -127,49 +125,11 @@ def _vouched(series: Float[np.ndarray, "cells ages multipliers orders 2 3 amount
             last = sizes.take(-1, axis).sum(axis=(1, 2))
             short = last > max(_INTERPOLATION_TOLERANCE, _rounding()) * sizes[:, 0, 0, 0]
             series[short.any(axis=(1, 2, 3))] = np.nan
-    return np.moveaxis(series, -1, 3).reshape(len(series), -1, math.prod(_SERIES_SHAPE))
+    return np.moveaxis(series, -1, 3).reshape(len(series), -1, *SERIES_SHAPE)
 
 
 def _rounding() -> float:
     return 100 * float(jnp.finfo(jnp.result_type(float)).eps)
-
-
-@eqx.filter_jit
-def _tabulate(
-    cases: AbstractCohortCases,
-    frequency: int | None,
-    widths: tuple[int, ...],
-    rows: Rows,
-    tables: Array,
-) -> Float[Array, "cohorts orders 2 3 amounts+1"]:
-    """Each cohort's series with no amounts, and then for a unit of each amount. NaN on failure."""
-    force, nothing = cases.force, jnp.zeros(len(_SCALARS) + sum(widths))
-
-    def of_cohort(row: Rows, tables: Array) -> Array:
-        def contract_with(amounts: Array) -> Contract:
-            patterns = jnp.split(amounts[len(_SCALARS) :], np.cumsum(widths)[:-1])
-            given = zip(_AMOUNTS, (*amounts[: len(_SCALARS)], *patterns), strict=True)
-            return Contract(1.0, frequency, **row.terms, **dict(given))
-
-        case, anchored = cases.case_for(
-            row._replace(reference_rate=1.0), tables, contract_with(nothing)
-        )
-
-        def at_node(multiple: Scalar) -> Array:
-            (yearly,), status = case.yearly(multiple, row.duration, (force,))
-
-            def legs(amounts: Array) -> tuple[Array, Array]:
-                found = legs_by_duration(contract_with(amounts), yearly, force)
-                return (jnp.stack([found[0], found[row.duration.astype(int)]]),) * 2
-
-            slopes, plain = jax.jacrev(legs, has_aux=True)(nothing)
-            values = jnp.concatenate([plain[..., None], slopes], axis=-1)
-            return jnp.where(first_failure(anchored, status) == Status.OK, values, jnp.nan)
-
-        values = jax.vmap(at_node)(jnp.asarray(_HIGHEST_MULTIPLE * (1 + _NODES) / 2))
-        return jnp.tensordot(to_series(len(_NODES)), values, 1, precision="highest")
-
-    return jax.vmap(of_cohort)(rows, tables)
 
 
 @jax.jit
@@ -183,7 +143,7 @@ def _solve(
 ) -> Priced:
     def at_multiple(multiple: Scalar, series: Array) -> Array:
         """Clenshaw's sum. Past the table's end it stays level, and the result is then disowned."""
-        x = 2 * jnp.minimum(multiple, _HIGHEST_MULTIPLE) / _HIGHEST_MULTIPLE - 1
+        x = 2 * jnp.minimum(multiple, HIGHEST_MULTIPLE) / HIGHEST_MULTIPLE - 1
         nearer = further = jnp.zeros_like(series[0])
         for coefficient in series[:0:-1]:
             nearer, further = coefficient + 2 * x * nearer - further, nearer
@@ -204,8 +164,8 @@ def _solve(
         return Legs(annuity, annuity, outgo, status)
 
     rate, found = next_zero(legs, jnp.where(status == Status.OK, LOWEST_RATE, jnp.nan))
-    annuity, _, outgo = at_multiple(multiple(premium_rate), series[:, 1])
-    covered = (multiple(rate) <= _HIGHEST_MULTIPLE) & ~(multiple(premium_rate) > _HIGHEST_MULTIPLE)
+    annuity, _, outgo = at_multiple(multiple(premium_rate), series[:, -1])
+    covered = (multiple(rate) <= HIGHEST_MULTIPLE) & ~(multiple(premium_rate) > HIGHEST_MULTIPLE)
     return Priced(
         rate,
         premium_rate * annuity - outgo,
