@@ -65,7 +65,9 @@ class Stencils(NamedTuple):
     def cheapest(cls, rows: Rows, extra: Any, most: tuple[int, int]) -> "Stencils":
         if most == (1, 1) or len(rows.age) <= _FEW_POLICIES:
             return cls.of(rows, extra, (1, 1))
-        shapes = itertools.product(*map(_worth_trying, (rows.age, rows.multiplier), most))
+        shapes = itertools.product(
+            _worth_trying(rows.age, most[0]), _worth_trying(rows.multiplier, most[1])
+        )
         return min((cls.of(rows, extra, shape) for shape in shapes), key=lambda s: s.cost)
 
     @property
