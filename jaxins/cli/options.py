@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import inspect
 import os
 from collections.abc import Callable
@@ -64,6 +65,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 def _start_jax() -> None:
     """Turn on float64, and keep compiled programs for the next command if there is a place."""
+    gc.set_threshold(100_000)  # Importing and tracing make many objects that last.
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -103,8 +103,17 @@ class Job:
         if path is None or not self.writes:
             yield lambda frame: None
             return
-        with writing(path, self.record) as write:
-            yield write
+        with writing(path, self.record) as write, ThreadPoolExecutor(1) as writer:
+            pending = writer.submit(lambda: None)
+
+            def write_behind(frame: Any) -> None:
+                """One batch is written while the next is solved."""
+                nonlocal pending
+                pending.result()
+                pending = writer.submit(write, frame)
+
+            yield write_behind
+            pending.result()
 
     def facts(self, *outputs: Path | None) -> Facts:
         facts = {"Left out": f"{self.left_out:,} rows, as asked"} if self.left_out else {}

@@ -70,8 +70,10 @@ class AnchoredCases(AbstractCohortCases):
 
 
 def reference_or_classical(
-    given: Scalar, hazards: Float[Array, "years 2"], contract: Contract, interest: Interest
+    given: Scalar | float, hazards: Float[Array, "years 2"], contract: Contract, interest: Interest
 ) -> tuple[Scalar, StatusCode]:
+    if isinstance(given, float) and given > 0:  # Known while tracing, so less is compiled.
+        return jnp.asarray(given), jnp.int32(Status.OK)
     rate = jnp.where(given > 0, given, _classical_rate(hazards, contract, interest))
     return rate, first_failure(
         unless(~jnp.isnan(rate), Status.INFINITE_VALUE),

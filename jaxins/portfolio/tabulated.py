@@ -144,9 +144,13 @@ def _solve(
     def at_multiple(multiple: Scalar, series: Array) -> Array:
         """Clenshaw's sum. Past the table's end it stays level, and the result is then disowned."""
         x = 2 * jnp.minimum(multiple, HIGHEST_MULTIPLE) / HIGHEST_MULTIPLE - 1
-        nearer = further = jnp.zeros_like(series[0])
-        for coefficient in series[:0:-1]:
-            nearer, further = coefficient + 2 * x * nearer - further, nearer
+
+        def lower(sums: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
+            return (coefficient + 2 * x * sums[0] - sums[1], sums[0]), None
+
+        # Fully unrolled, XLA would repeat the sum for each of its users.
+        zeros = (jnp.zeros_like(series[0]),) * 2
+        (nearer, further), _ = jax.lax.scan(lower, zeros, series[1:], reverse=True, unroll=2)
         return series[0] + x * nearer - further
 
     target = jnp.stack([series[:, 0, 0] - margin * series[:, 0, 1], series[:, 0, 2]], axis=1)
