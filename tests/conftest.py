@@ -56,5 +56,6 @@ def jaxins(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
+    """Each program holds memory maps, and a process may have only so many."""
     yield
     jax.clear_caches()
