@@ -11,7 +11,7 @@ from jaxins.errors import InputError
 from jaxins.model.checks import Requirement, Rule, Scalar, as_count, as_floats, enforce, is_traced
 from jaxins.model.model import Model
 from jaxins.pricing.break_even import BreakEven, smallest_zero
-from jaxins.pricing.case import Case, Past, admit, admit_amount
+from jaxins.pricing.case import Case, Past, admit, admit_amount, depends_on_duration
 from jaxins.pricing.contract import TERM, Contract
 from jaxins.pricing.maximum import BestPremium, maximise
 from jaxins.pricing.payments import legs_by_duration, term_of
@@ -79,7 +79,8 @@ def reprice(
     raise_on_failure(status)
 
     # At issue, the searches can often use an exact solver.
-    searched = admit(model, contract, solver) if from_year == 1 else case
+    is_timeless = from_year == 1 and not depends_on_duration(case.model, case.contract)
+    searched = admit(model, contract, solver) if is_timeless else case
     zero = smallest_zero(searched)
     highest = jnp.where(
         zero.status == Status.NO_BREAK_EVEN,

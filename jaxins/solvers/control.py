@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Int
 
 State = TypeVar("State")
 
+_MOST_STORED = 2**17  # Numbers, over all turns.
+
 
 @jax.custom_batching.custom_vmap
 def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
@@ -35,15 +37,15 @@ def bounded_while(
 ) -> State:
     """Run `body` for turns 0, 1, ... while it is needed, and at most `most` times.
 
-    Unlike `lax.while_loop` it has reverse-mode derivatives, for which it stores O(sqrt(most))
-    states. Under `vmap` it runs for all members while any needs it.
+    Unlike `lax.while_loop` it has reverse-mode derivatives. For them it stores every state or, if
+    that is too much, O(sqrt(most)) states, at the cost of compiling and running `body` once more.
+    Under `vmap` it runs for all members while any needs it.
     """
     stride = math.isqrt(most - 1) + 1
 
     def guarded(
         body: Callable[[State, Array], State],
     ) -> Callable[[State, Array], tuple[State, None]]:
-        @jax.checkpoint
         def turn(state: State, number: Array) -> tuple[State, None]:
             go = any_in_batch(needed(state, number) & (number < most))
             return jax.lax.cond(go, body, lambda state, _: state, state, number), None
@@ -51,6 +53,8 @@ def bounded_while(
         return turn
 
     def several(state: State, first: Array) -> State:
-        return jax.lax.scan(guarded(body), state, first + jnp.arange(stride))[0]
+        return jax.lax.scan(jax.checkpoint(guarded(body)), state, first + jnp.arange(stride))[0]
 
-    return jax.lax.scan(guarded(several), state, jnp.arange(0, most, stride))[0]
+    fits = most * sum(map(jnp.size, jax.tree.leaves(state))) <= _MOST_STORED
+    outer = guarded(several) if fits else jax.checkpoint(guarded(several))
+    return jax.lax.scan(outer, state, jnp.arange(0, most, stride))[0]

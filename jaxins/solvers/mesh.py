@@ -5,6 +5,7 @@ the drift and fan out as the cohort does. Only what is left over is passed betwe
 """
 
 import abc
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -150,9 +151,11 @@ def mesh_for(
         mesh = _Fanning(
             health, centre + spread * scores, centre, spread, jnp.asarray(scores), middle
         )
-        if isinstance(population, Point | Points):
-            # Lives that start together lie on every node at once, and are about to be normal.
-            normal = _masses(Normal(0.0, 1.0), mesh.scores)
+        # Lives that start together lie on every node at once, and are about to be normal.
+        normal = jnp.asarray(_normal_masses(scores))
+        if isinstance(population, Normal | Point):
+            return mesh, normal
+        if isinstance(population, Points):
             states, weights = listed_lives(population)
             apart = Points((states - centre) / jnp.where(spread > 0, spread, 1.0), weights)
             return mesh, jnp.where(spread > 0, _masses(apart, mesh.scores), normal)
@@ -168,6 +171,13 @@ def _centre_and_spread(population: AbstractPopulation) -> tuple[Scalar, Scalar]:
     assert isinstance(population, Point | Points)
     lowest, highest = population.x.min(), population.x.max()
     return (lowest + highest) / 2, (highest - lowest) / 6
+
+
+def _normal_masses(scores: np.ndarray) -> np.ndarray:
+    """Each from its own side's tail, in which no digits cancel."""
+    walls = np.concatenate([[-np.inf], (scores[1:] + scores[:-1]) / 2, [np.inf]])
+    above, below = np.vectorize(math.erfc)(np.outer([1, -1], walls) / math.sqrt(2)) / 2
+    return np.where(scores < 0, np.diff(below), -np.diff(above))
 
 
 def _masses(population: AbstractPopulation, nodes: Nodes) -> Nodes:
