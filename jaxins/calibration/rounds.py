@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import optax
+from threadpoolctl import threadpool_limits
 
 from jaxins.calibration.likelihood import Matrix, Objective, Problem, descend, linearise
 from jaxins.calibration.parameters import Vector
@@ -129,6 +130,7 @@ def round_axes(curvature: Matrix, directions: np.ndarray) -> Matrix:
     return np.pad(axes, ((0, 0), (0, len(axes) - axes.shape[1])))
 
 
+@threadpool_limits.wrap(1, "blas")  # The matrices are small, and idle BLAS threads spin.
 def estimate(
     problem: Problem,
     vector: Vector,

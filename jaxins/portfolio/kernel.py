@@ -19,6 +19,7 @@ from jaxins.model.model import Model
 from jaxins.model.population import Exponential, Normal, Point
 from jaxins.model.rates import StepRate
 from jaxins.solvers.averages import Averages, decay_average
+from jaxins.solvers.special import computed_once
 from jaxins.solvers.steps import (
     Exponents,
     Motion,
@@ -158,14 +159,11 @@ def unit_return(
 
 @jax.custom_jvp
 def _shared(x: Scalar) -> Scalar:
-    """The identity, for a number whose cotangent is long to work out and has several readers.
-
-    XLA would repeat that work for each reader, but it never repeats a division.
-    """
+    """The identity, for a number whose cotangent is long to work out and has several readers."""
     return x
 
 
-_shared.defjvps(lambda tangent, _, x: tangent / jnp.where(jnp.isnan(x), x, 1.0))
+_shared.defjvps(lambda tangent, _, x: computed_once(tangent, x))
 
 
 def steps_near(model: Model, ages: Float[Array, " policies"]) -> tuple[Array, Array] | None:
