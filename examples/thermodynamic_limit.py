@@ -1,8 +1,8 @@
 """A finite cohort approaches the thermodynamic limit, in its mean and in its spread."""
 
+from statistics import NormalDist
+
 import jax
-import numpy as np
-from jax.scipy.special import ndtri
 
 import jaxins as ji
 
@@ -27,7 +27,9 @@ print(f"In the limit each policy returns {limit:.5f}.\n")
 print("lives   R(N, p) / N   spread per life   chance of loss")
 rows = []
 for lives in (10, 100, 1000):
-    model = model_of(ji.Points(0.5 * ndtri((np.arange(lives) + 0.5) / lives)))
+    model = model_of(
+        ji.Points([NormalDist(0, 0.5).inv_cdf((n + 0.5) / lives) for n in range(lives)])
+    )
     mean = ji.cohort_return(model, contract, premium) / lives
     cohorts = ji.simulate_cohorts(
         model, contract, premium, jax.random.key(0), cohorts=100, steps_per_year=4

@@ -11,8 +11,11 @@ from jaxins.cli import main
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling small programs, which this makes three times as quick.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+_FLAGS = "--xla_disable_hlo_passes=tree_reduction_rewriter"  # It makes several kernels of each sum.
 if jax.__version_info__[:2] == (0, 10):  # Later versions do not know this flag.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 gc.set_threshold(100_000)  # Tracing makes many objects that last.
 
 

@@ -105,19 +105,17 @@ def test_ornstein_uhlenbeck_with_a_premium_jump_agrees_with_simulation():
 def test_a_users_own_diffusion_and_its_derivative():
     """exp(X) for the Ornstein-Uhlenbeck process X has a drift and a volatility of its own."""
 
-    def value_and_slope(health_at, start, state):
-        def value(volatility):
-            model = smooth_model(health_at(volatility), start, state)
-            return ji.expected_return(model, JUMP, 0.03, ji.Grid(160, 12, extrapolate=False))
+    def own(a):
+        health = ji.Diffusion(lambda y: y * (a**2 / 2 - 0.3 * jnp.log(y)), lambda y: a * y)
+        model = smooth_model(health, np.exp(0.2), jnp.log)
+        return ji.expected_return(model, JUMP, 0.03, ji.Grid(160, 12, extrapolate=False))
 
-        return eqx.filter_jit(jax.value_and_grad(value))(jnp.array(0.3))
+    def plain(a):
+        model = eqx.tree_at(lambda m: m.health, REVERTING, ji.OrnsteinUhlenbeck(0.0, 0.3, a))
+        return ji.expected_return(model, JUMP, 0.03)
 
-    def exponential(a):
-        return ji.Diffusion(lambda y: y * (a**2 / 2 - 0.3 * jnp.log(y)), lambda y: a * y)
-
-    own = value_and_slope(exponential, np.exp(0.2), jnp.log)
-    plain = value_and_slope(lambda a: ji.OrnsteinUhlenbeck(0.0, 0.3, a), 0.2, lambda x: x)
-    np.testing.assert_allclose(own, plain, rtol=1e-3)
+    expected = plain(0.3), (plain(0.301) - plain(0.299)) / 0.002
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(own))(0.3), expected, rtol=1e-3)
 
 
 def test_a_diffusion_that_the_grid_cannot_follow_needs_bounds():

@@ -50,19 +50,20 @@ def test_code_blocks_run(jaxins, page):
             program, *arguments = shlex.split(command, comments=True) or [""]
             if program.endswith("jaxins"):
                 status, printed = jaxins(*arguments)
-                assert status == 0, printed
+                assert status == 0 and "nan" not in printed.lower().split(), printed
     for report in Path().glob("*.html"):
         found = Tags(report)
         assert "img" in found.tags and "Basis" in found.text and "nan" not in found.text.split()
+    if page.name == "tutorial.md":
+        assert "health spread" in Tags("fit.html").text.partition("do to the premium")[2]
 
 
-# These two fit the tutorial's study, and so reuse its compiled programs.
 def test_the_command_finds_the_simulated_elasticity(jaxins):
+    """It fits the tutorial's study, and so reuses its compiled programs."""
     study = ROOT / "examples" / "experience.csv"
-    code, printed = jaxins(
-        "calibrate", "--experience", study, "--out", "b.toml", "--parameters", "p.csv"
-    )
-    assert code == 0 and "nan" not in printed.lower().split() and "health spread" in printed
+    options = "--out b.toml --parameters p.csv --no-ranges"
+    code, printed = jaxins("calibrate", "--experience", study, *options.split())
+    assert code == 0 and "nan" not in printed.lower().split() and "Ranges" not in printed
     elasticity = pl.read_csv("p.csv").filter(parameter="lapse.elasticity")
     assert elasticity["lower"][0] < 0.8 < elasticity["upper"][0] < 0.9
 

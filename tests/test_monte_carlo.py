@@ -60,11 +60,8 @@ def test_a_jump_in_a_users_function_is_seen_by_first_derivatives_and_refused_by_
 
 
 def test_annual_premium_and_projection():
-    model, solver, annual = (
-        bessel_model(elasticity=0.5),
-        ji.MonteCarlo(KEY, 8192),
-        ji.Contract(1, 1),
-    )
+    model, annual = MODELS["bessel"], ji.Contract(1, 1)
+    solver = ji.MonteCarlo(KEY, 8192, steps_per_year=6)
 
     def results(solver):
         cohort = ji.project(model, UNIT, 0.1, [0.0, 0.55, 8.0], solver)

@@ -37,13 +37,19 @@ def results(model):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_splitting_a_step_changes_nothing(seed):
+    """Four steps, cut at a random state or where no life ever gets: five steps in both cases."""
     case = random_case(seed)
+
+    def split_at(cut):
+        edges = case["edges"][:3]
+        step = np.searchsorted(edges, cut)
+        rates = {n: np.insert(case[n][:4], step, case[n][step]) for n in ("mortality", "lapse")}
+        return step_model(
+            populations(seed), **case | rates | {"edges": np.insert(edges, step, cut)}
+        )
+
     cut = np.random.default_rng(seed).normal() * 3
-    step = np.searchsorted(case["edges"], cut)
-    split = {name: np.insert(case[name], step, case[name][step]) for name in ("mortality", "lapse")}
-    split["edges"] = np.insert(case["edges"], step, cut)
-    whole, parts = (step_model(populations(seed), **c) for c in (case, case | split))
-    np.testing.assert_allclose(results(parts), results(whole), rtol=1e-11)
+    np.testing.assert_allclose(results(split_at(cut)), results(split_at(1e7)), rtol=1e-11)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -130,9 +136,9 @@ def test_no_mortality_costs_nothing():
 
 
 def test_a_hundred_thousand_steps_solve():
-    """The same 100 rates, each step split a thousand ways."""
-    coarse = ageing_model(ji.Point(40.0), steps=100)
-    edges = np.linspace(15.0, 108.0, 98_001)
+    """The same 64 rates, each step between the edges split 1,613 ways."""
+    coarse = ageing_model(ji.Point(40.0))
+    edges = np.linspace(15.0, 108.0, 62 * 1613 + 1)
     centres = np.append(edges, 109.0) - 1e-4
     rates = {"mortality": coarse.mortality(centres), "lapse": coarse.lapse.base(centres)}
     fine = ageing_model(ji.Point(40.0), edges=edges, **rates)
