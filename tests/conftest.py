@@ -9,9 +9,11 @@ import pytest
 from jaxins.cli import main
 
 jax.config.update("jax_enable_x64", True)
-# The tests spend their time compiling small programs, which this makes three times as quick.
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_traceback_in_locations_limit", 0)
+_QUICK_COMPILING = {
+    "jax_disable_most_optimizations": True,  # Three times as quick on the tests' small programs.
+    "jax_traceback_in_locations_limit": 0,
+    "jax_persistent_cache_min_compile_time_secs": 0.02,
+}
 _FLAGS = "--xla_disable_hlo_passes=tree_reduction_rewriter"  # It makes several kernels of each sum.
 if jax.__version_info__[:2] == (0, 10):  # Later versions do not know this flag.
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
@@ -20,13 +22,15 @@ gc.set_threshold(100_000)  # Tracing makes many objects that last.
 
 
 def pytest_configure(config):
-    """Workers and subprocesses share compiled programs, for this run only."""
+    """Workers and subprocesses compile alike and share their programs, for this run only."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    for name, value in _QUICK_COMPILING.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
 
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

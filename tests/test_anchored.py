@@ -49,12 +49,10 @@ def projection(basis, age, contract, years, **policy):
 @pytest.mark.parametrize("assumptions", [{}, {"health_spread": 1.5, "selectivity": 1.0}], ids=str)
 def test_both_tables_come_back_at_every_issue_age(assumptions):
     for age in range(18, 91):
-        _, flows = projection(basis_of(**assumptions), age, contract_of(), 121 - age)
-        tables = (
-            by_hand.select_rates(3265, age)[: 121 - age],
-            by_hand.lapse_rates(1539)[: 121 - age],
-        )
-        np.testing.assert_allclose([flows.mortality_rate, flows.lapse_rate], tables, rtol=1e-10)
+        _, flows = projection(basis_of(**assumptions), age, contract_of(), 103)
+        tables = by_hand.select_rates(3265, age), by_hand.lapse_rates(1539)
+        for found, table in zip((flows.mortality_rate, flows.lapse_rate), tables, strict=True):
+            np.testing.assert_allclose(np.asarray(found)[: 121 - age], table[: 121 - age], 1e-10)
 
 
 def test_a_fractional_age_and_a_multiplier_act_on_the_force_of_mortality():

@@ -68,7 +68,6 @@ def test_float32_warns_once_and_stays_close():
     done = run_python(
         f"import sys; sys.path[:] = {sys.path}\n"
         "import jax, jaxins as ji, cases\n"
-        "jax.config.update('jax_disable_most_optimizations', True)\n"
         "model, contract = cases.reference_model('ageing, 64 steps, normal')\n"
         "print(ji.break_even(model, contract).premium, ji.break_even(model, contract).premium)\n"
         "assert not jax.config.jax_enable_x64 and not {'polars', 'matplotlib'} & set(sys.modules)"

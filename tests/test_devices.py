@@ -45,7 +45,7 @@ def start(folder, arguments, first="", **environment):
     return subprocess.Popen(
         [sys.executable, "-c", code, *arguments.split()],
         cwd=folder,
-        env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | environment,
+        env=os.environ | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -174,6 +174,7 @@ def test_a_host_callback_would_be_caught():
 
 def test_a_command_keeps_its_compiled_programs(folder, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
     command = "price book.parquet --basis basis.toml --out o.csv"
     options = {"XDG_CACHE_HOME": str(folder), "JAX_LOG_COMPILES": "1"}
     ((first, _),), ((second, _),) = (finish(start(folder, command, **options)) for _ in range(2))

@@ -99,14 +99,20 @@ def test_a_reports_answer_owns_up_to_rows_without_a_premium(jaxins):
     assert "Only 1 of 2 rows have a premium" in Tags("r.html").text
 
 
+def test_the_plot_of_returns_marks_every_zero():
+    example = run("three_zeros.py")
+    _, curve, *zeros = ji.plot_return(example["model"], example["contract"]).axes[0].lines
+    premiums, returns = map(np.asarray, curve.get_data())
+    marked = np.searchsorted(premiums, [zero.get_xdata()[0] for zero in zeros])
+    assert marked.tolist() == (np.flatnonzero(np.diff(returns > 0)) + 1).tolist()
+    np.testing.assert_array_equal([z.get_xdata()[0] for z in zeros], example["zeros"][:3])
+
+
 def test_plots_show_the_models_numbers():
     model, contract = (
         ji.Model(MODEL.health, ji.Normal(40.0, 3.0), MODEL.mortality, MODEL.lapse, MODEL.interest),
         ji.Contract(1e3),
     )
-    _, curve, zero = ji.plot_return(model, contract).axes[0].lines
-    crossing = np.interp(0, curve.get_ydata(), curve.get_xdata())
-    assert zero.get_xdata()[0] == pytest.approx(crossing, rel=1e-3)
     shares = [line.get_ydata() for line in ji.plot_cohort(model, contract, 10.0).axes[0].lines]
     np.testing.assert_allclose(np.sum(shares, axis=0), 1, atol=1e-6)
 
