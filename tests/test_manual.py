@@ -40,7 +40,7 @@ class Tags(html.parser.HTMLParser):
 )
 def test_code_blocks_run(jaxins, page):
     shutil.copytree(ROOT / "examples", "examples")
-    names = {}
+    names, output = {}, ""
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         assert language in ("python", "sh")
         if language == "python":
@@ -51,10 +51,12 @@ def test_code_blocks_run(jaxins, page):
             if program.endswith("jaxins"):
                 status, printed = jaxins(*arguments)
                 assert status == 0 and "nan" not in printed.lower().split(), printed
+                output += printed if arguments[0] == "calibrate" else ""
     for report in Path().glob("*.html"):
         found = Tags(report)
         assert "img" in found.tags and "Basis" in found.text and "nan" not in found.text.split()
     if page.name == "tutorial.md":
+        assert "health spread" in output
         assert "health spread" in Tags("fit.html").text.partition("do to the premium")[2]
 
 
@@ -113,6 +115,9 @@ def test_plots_show_the_models_numbers():
         ji.Model(MODEL.health, ji.Normal(40.0, 3.0), MODEL.mortality, MODEL.lapse, MODEL.interest),
         ji.Contract(1e3),
     )
+    _, curve, zero = ji.plot_return(model, contract).axes[0].lines
+    crossing = np.interp(0, curve.get_ydata(), curve.get_xdata())
+    assert zero.get_xdata()[0] == pytest.approx(crossing, rel=1e-3)
     shares = [line.get_ydata() for line in ji.plot_cohort(model, contract, 10.0).axes[0].lines]
     np.testing.assert_allclose(np.sum(shares, axis=0), 1, atol=1e-6)
 

@@ -37,19 +37,13 @@ def results(model):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_splitting_a_step_changes_nothing(seed):
-    """Four steps, cut at a random state or where no life ever gets: five steps in both cases."""
     case = random_case(seed)
-
-    def split_at(cut):
-        edges = case["edges"][:3]
-        step = np.searchsorted(edges, cut)
-        rates = {n: np.insert(case[n][:4], step, case[n][step]) for n in ("mortality", "lapse")}
-        return step_model(
-            populations(seed), **case | rates | {"edges": np.insert(edges, step, cut)}
-        )
-
     cut = np.random.default_rng(seed).normal() * 3
-    np.testing.assert_allclose(results(split_at(cut)), results(split_at(1e7)), rtol=1e-11)
+    step = np.searchsorted(case["edges"], cut)
+    split = {name: np.insert(case[name], step, case[name][step]) for name in ("mortality", "lapse")}
+    split["edges"] = np.insert(case["edges"], step, cut)
+    whole, parts = (step_model(populations(seed), **c) for c in (case, case | split))
+    np.testing.assert_allclose(results(parts), results(whole), rtol=1e-11)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -73,5 +73,5 @@ def test_curves(name):
 
 def test_all_three_break_evens():
     name = "three break-even premiums"
-    expected = [*REFERENCE[name]["break_evens"], *[np.nan] * 5]
-    np.testing.assert_allclose(ji.all_break_evens(*reference_model(name)), expected, 1e-10)
+    expected = [*REFERENCE[name]["break_evens"], np.nan]
+    np.testing.assert_allclose(ji.all_break_evens(*reference_model(name), size=4), expected, 1e-10)

@@ -31,7 +31,6 @@ POLICIES = pl.DataFrame(
     orient="row",
 )
 CONTRACT = ji.Contract(frequency=1, policy_expense=50, claim_expense=200, initial_expense=300)
-OWN = {"mixed": ji.Scenario(mortality=0.3, lapse=-0.1, interest=-0.01)}
 PAIRS = {
     "mortality longevity": -0.25,
     "expense lapse": 0.5,
@@ -42,8 +41,9 @@ PAIRS = {
 
 def stressed(**selection):
     tables = Table("q", by_age=MORTALITY), Table("w", by_year=LAPSE[None])
+    own = {"mixed": ji.Scenario(mortality=0.3, lapse=-0.1, interest=-0.01)}
     return ji.stress(
-        ji.anchored_basis(*tables, 0.03, **selection), POLICIES, OWN, contract=CONTRACT
+        ji.anchored_basis(*tables, 0.03, **selection), POLICIES, own, contract=CONTRACT
     )
 
 
@@ -105,10 +105,9 @@ def test_the_healthy_leaving_costs_more_unless_all_are_alike():
 
 def test_the_healthy_leaving_against_a_truncated_normal():
     """In one year with no lapse, the worst 60% of a log-normal have 76.7% of the deaths."""
-    tables = Table("q", by_age=np.full_like(MORTALITY, 1e-4)), Table("w", by_year=0 * LAPSE[None])
-    basis = ji.anchored_basis(*tables, 0.0)
+    basis = ji.anchored_basis(1e-4, None, 0.0)
     policy = {"issue_age": [40], "sum_insured": [1e6], "term": [1], "premium": [100.0]}
-    found = ji.stress(basis, policy, OWN, contract=ji.Contract(frequency=1)).policies
+    found = ji.stress(basis, policy, contract=ji.Contract(frequency=1)).policies
     extra = found["loss_mass_lapse_healthy"][0] - found["loss_mass_lapse"][0]
     assert extra == pytest.approx(100 * (0.767 - 0.6), rel=0.03)  # Φ(0.253 + 0.5 exp(-0.05))
 
