@@ -19,7 +19,7 @@ import simulated
 import jaxins as ji
 from jaxins.calibration.fit import LBFGS
 from jaxins.calibration.likelihood import descend
-from jaxins.portfolio.secant import solve_chunk
+from jaxins.engine.step_kernel.secant import solve_chunk
 
 MODEL = ji.Model(
     ji.BrownianMotion(1.0, 0.5),
@@ -29,7 +29,7 @@ MODEL = ji.Model(
     ji.Interest(annual=0.04),
 )
 COMMAND = "sensitivities book.parquet --basis basis.toml --parameter rates --per-policy out.parquet"
-DIES = "import os, jaxins.portfolio.chunks as c; c._map_locally = lambda *_: os._exit(9); "
+DIES = "import os, jaxins.engine.chunks as c; c._map_locally = lambda *_: os._exit(9); "
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxins.bases.classes import class_names
+from jaxins.bases.columns import ALIASES, CLASS_ALIASES, plain_name, recognise
+from jaxins.bases.policies import Policies, as_frame, columns_of
 from jaxins.errors import InputError, listing
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule
-from jaxins.portfolio.classes import class_names
-from jaxins.portfolio.columns import ALIASES, CLASS_ALIASES, plain_name, recognise
-from jaxins.portfolio.policies import Policies, as_frame, columns_of
 from jaxins.pricing.contract import LONGEST_TERM
 
 EVENTS = ("deaths", "lapses")

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxins.bases.columns import ALIASES, plain_name
+from jaxins.bases.policies import Policies, as_frame
 from jaxins.calibration.experience import (
     ISSUE_AGE,
     Experience,
@@ -22,8 +24,6 @@ from jaxins.calibration.experience import (
 )
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE
-from jaxins.portfolio.columns import ALIASES, plain_name
-from jaxins.portfolio.policies import Policies, as_frame
 from jaxins.pricing.contract import LONGEST_TERM
 
 DATES = ("issue_date", "exit_date", "entry_date")

@@ -12,6 +12,11 @@ import numpy as np
 import optax
 import polars as pl
 
+from jaxins.bases.basis import Rates, interest_of
+from jaxins.bases.classes import assign_tables, check_classes
+from jaxins.bases.fitted import YEARLY_GRID, ClassModel, FittedBasis
+from jaxins.bases.policies import Policies
+from jaxins.bases.tables import Tables, class_tables
 from jaxins.calibration.cohorts import arrange, company_rates
 from jaxins.calibration.experience import EVENTS, Experience, experience_from_cells
 from jaxins.calibration.identify import fit_class
@@ -25,14 +30,9 @@ from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model
 from jaxins.model.rates import AbstractRate
 from jaxins.model.table import Decrement, Table
-from jaxins.portfolio.basis import Rates, interest_of
-from jaxins.portfolio.classes import assign_tables, check_classes
-from jaxins.portfolio.fitted import YEARLY_GRID, ClassModel, FittedBasis
-from jaxins.portfolio.policies import Policies
-from jaxins.portfolio.table_basis import Tables, class_tables
 from jaxins.pricing.case import admit
 from jaxins.pricing.contract import Contract
-from jaxins.solvers.grid import Grid
+from jaxins.solvers.grid.solver import Grid
 
 LBFGS = optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(25, initial_guess_strategy="one"))
 _FINE_GRID = Grid(96, 4, extrapolate=False)

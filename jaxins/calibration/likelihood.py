@@ -19,8 +19,8 @@ from jaxins.model.checks import Scalar
 from jaxins.model.health import BrownianMotion
 from jaxins.model.model import lapse_form
 from jaxins.model.rates import StepRate
-from jaxins.solvers.grid import Grid
-from jaxins.solvers.yearly import Frame, frame_of, yearly_hazards
+from jaxins.solvers.grid.solver import Grid
+from jaxins.solvers.grid.yearly import Frame, frame_of, yearly_hazards
 
 Hazards = Float[Any, "cohorts years 2"]
 Matrix = Float[Any, "parameters parameters"]

@@ -2,38 +2,41 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxins.bases.assumptions import Lives
+from jaxins.bases.fitted import YEARLY_GRID, FittedModel
+from jaxins.bases.models import MovedModel
 from jaxins.calibration.parameters import Parameters, Vector
 from jaxins.model.ageing import HORIZON, at_issue_age
 from jaxins.model.checks import Scalar
-from jaxins.portfolio.book import Rows
-from jaxins.portfolio.fitted import YEARLY_GRID, FittedCases
-from jaxins.portfolio.model_basis import MovedCases
 from jaxins.pricing.break_even import smallest_zero
 from jaxins.pricing.contract import Contract
-from jaxins.solvers.yearly import Frame, frame_of
+from jaxins.solvers.grid.yearly import Frame, frame_of
 from jaxins.status import StatusCode, first_failure, raise_on_failure
 
 
 def premium_and_slopes(
     vector: Vector,
     parameters: Parameters,
-    cases: FittedCases | MovedCases,
-    row: Rows,
+    assumptions: FittedModel | MovedModel,
+    policy: tuple[Lives, Any],
     contract: Contract,
     framed: bool,
 ) -> tuple[float, np.ndarray]:
     """A `framed` model compiles far sooner, but has no slopes in the parameters of health."""
-    parameters, row = Parameters(cases.model, parameters.parts), row._replace(terms={})
+    parameters = Parameters(assumptions.model, parameters.parts)
     vector = jnp.asarray(vector, float)
-    if framed and isinstance(cases, FittedCases) and cases.grid == YEARLY_GRID:
-        cases = dataclasses.replace(cases, frame=_frame(vector, parameters, row.age))
-    (premium, status), slopes = _premium(vector, parameters, cases, row, contract)
+    if framed and isinstance(assumptions, FittedModel) and assumptions.grid == YEARLY_GRID:
+        assumptions = dataclasses.replace(
+            assumptions, frame=_frame(vector, parameters, policy[0].age)
+        )
+    (premium, status), slopes = _premium(vector, parameters, assumptions, policy, contract)
     raise_on_failure(status)
     return float(premium), np.asarray(slopes)
 
@@ -50,11 +53,13 @@ def _frame(vector: Vector, parameters: Parameters, age: Scalar) -> Frame:
 def _premium(
     vector: Vector,
     parameters: Parameters,
-    cases: FittedCases | MovedCases,
-    row: Rows,
+    assumptions: FittedModel | MovedModel,
+    policy: tuple[Lives, Any],
     contract: Contract,
 ) -> tuple[Scalar, StatusCode]:
-    cases = eqx.tree_at(lambda cases: cases.model, cases, parameters.model(vector))
-    case, status = cases.case_for(row, None, contract)
+    assumptions = eqx.tree_at(
+        lambda assumptions: assumptions.model, assumptions, parameters.model(vector)
+    )
+    case, status = assumptions.case_for(*policy, contract)
     zero = smallest_zero(case)
     return zero.premium, first_failure(status, zero.status)

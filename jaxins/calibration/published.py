@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from jaxins.bases.classes import hazards_by_issue_age, last_issue_age
 from jaxins.calibration.experience import EVENTS, ISSUE_AGE, Experience, pooled
 from jaxins.errors import InputError
 from jaxins.model.table import CLOSING_HAZARD, Decrement, Table
-from jaxins.portfolio.classes import hazards_by_issue_age, last_issue_age
 from jaxins.pricing.contract import LONGEST_TERM
 
 _WEIGHT = 1000.0

@@ -10,6 +10,12 @@ import jax
 import numpy as np
 import polars as pl
 
+from jaxins.bases.assumptions import between_ages
+from jaxins.bases.basis import AbstractBasis, Rates, describe_interest
+from jaxins.bases.classes import ForClass, class_names
+from jaxins.bases.columns import plain_name
+from jaxins.bases.fitted import ClassModel, FittedBasis, has_no_rates
+from jaxins.bases.models import ModelBasis
 from jaxins.calibration import diagnostics
 from jaxins.calibration.cohorts import Cohorts, arrange
 from jaxins.calibration.experience import EVENTS, Experience
@@ -22,13 +28,8 @@ from jaxins.model.ageing import HORIZON
 from jaxins.model.checks import Scalar
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model
-from jaxins.portfolio.basis import AbstractBasis, Rates, describe_interest
-from jaxins.portfolio.classes import ForClass, class_names
-from jaxins.portfolio.columns import plain_name
-from jaxins.portfolio.fitted import ClassModel, FittedBasis, has_no_rates, held_from
-from jaxins.portfolio.model_basis import ModelBasis
 from jaxins.pricing.contract import Contract
-from jaxins.solvers.grid import Grid
+from jaxins.solvers.grid.solver import Grid
 
 Classes = Mapping[str, str] | None
 REPRICING_MARGIN = 0.2
@@ -62,7 +63,7 @@ def cohorts_of(entry: ClassModel, cells: pl.DataFrame) -> tuple[Cohorts, np.ndar
     for age in cohorts.ages[has_no_rates(held, cohorts.ages)][:1]:
         raise InputError(f"issue age {age:g} is outside the table that is to be held")
     years = np.minimum(np.arange(cohorts.events.shape[1]), HORIZON - 1)
-    return cohorts._replace(held=held_from(held, cohorts.ages)[:, years]), cohort
+    return cohorts._replace(held=between_ages(held, cohorts.ages)[:, years]), cohort
 
 
 def _relative_prices(entry: ClassModel, cells: pl.DataFrame) -> np.ndarray:
@@ -301,9 +302,9 @@ class Calibration:
         framed = problem.suits_a_frame() and not moving[problem.of_health].any()
 
         def price(vector: Vector | None, reference: float | None) -> tuple[float, np.ndarray]:
-            cases, row, _ = self.basis._one_policy(issue_age, contract, classes, 1.0, reference)
+            own, *policy = self.basis._one_policy(issue_age, contract, classes, 1.0, reference)
             vector = fit.estimate.vector if vector is None else vector
-            return premium_and_slopes(vector, problem.parameters, cases, row, contract, framed)  # type: ignore[arg-type]
+            return premium_and_slopes(vector, problem.parameters, own, policy, contract, framed)  # type: ignore[arg-type]
 
         return price
 

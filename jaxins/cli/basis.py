@@ -13,7 +13,7 @@ from jaxins.cli.options import command, option_in, parse_rate
 from jaxins.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxins.portfolio.basis import AbstractBasis
+    from jaxins.bases.basis import AbstractBasis
 
 _option = option_in("Basis")
 _ASSUMPTIONS = ("health_spread", "selectivity", "elasticity", "reference_rate")

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxins.bases.columns import FREQUENCIES, plain_name
 from jaxins.cli.options import option_in, parse_rate
 from jaxins.errors import InputError
-from jaxins.portfolio.columns import FREQUENCIES, plain_name
 
 if TYPE_CHECKING:
-    from jaxins.portfolio.basis import AbstractBasis, PolicyModel
+    from jaxins.bases.basis import AbstractBasis, PolicyModel
     from jaxins.pricing.contract import Contract
 
 _term = option_in("Contract (YEARS: one number, or one a policy year, as '0;250;600')")

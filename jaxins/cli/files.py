@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Annotated, Any
 
+from jaxins.bases.columns import plain_name
 from jaxins.cli.options import option_in, pairs
-from jaxins.portfolio.columns import plain_name
 
 _option = option_in("Reading files (a message names the one that is needed)")
 

@@ -32,7 +32,7 @@ class MachineOptions:
         """It must come before any computation."""
         import jax
 
-        from jaxins.portfolio.devices import on_platform
+        from jaxins.engine.devices import on_platform
 
         if (self.coordinator is None) != (
             self.processes == 1

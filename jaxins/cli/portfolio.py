@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,8 +18,8 @@ from jaxins.errors import InputError, listing
 if TYPE_CHECKING:
     import polars as pl
 
+    from jaxins.bases.basis import AbstractBasis
     from jaxins.io.policies import PolicyFile
-    from jaxins.portfolio.basis import AbstractBasis
 
 _MOST_PROBLEMS = 100
 
@@ -47,18 +46,17 @@ class Job:
     ):
         import jax
 
+        from jaxins.engine.devices import describe_devices
         from jaxins.io.policies import policy_batches
         from jaxins.io.reading import Reading
         from jaxins.io.results import check_destination
-        from jaxins.portfolio.chunks import Run
-        from jaxins.portfolio.devices import describe_devices
 
         for path in filter(None, outputs):
             check_destination(path, [source.portfolio, *basis.files()])
         self.source, self.basis, self.contract = source, basis.build(files), terms.build()
         self._batches = policy_batches(source.portfolio, Reading(**files.main()))
         self._next: PolicyFile | None = next(self._batches)
-        self.run, self.writes = Run(), jax.process_index() == 0
+        self.writes = jax.process_index() == 0
         self.rows, self.left_out, self._failed = 0, 0, 0
         self._problems: list[str] = []
         self.assumptions = {
@@ -73,14 +71,15 @@ class Job:
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
-        with working(label) as tell, ThreadPoolExecutor(1) as reader:
+        with working(label) as tell:
             while (batch := self._next) is not None:
-                self.left_out, ahead = batch.left_out, reader.submit(next, self._batches, None)
+                self.left_out = batch.left_out
                 for first in range(0, batch.frame.height, most_rows):
                     part = slice(first, first + most_rows)
                     yield dataclasses.replace(batch, frame=batch.frame[part], rows=batch.rows[part])
                     tell(f"{self.rows:,} rows")
-                self._next = ahead.result()
+                batch = self._next = None  # Memory holds one batch at a time.
+                self._next = next(self._batches, None)
         if self._failed and not self.source.keep_going:
             advice = "Nothing was written. Mend them, or pass --keep-going to price the rest."
             raise InputError(f"{self._listing('')}\n{advice}")
@@ -103,17 +102,8 @@ class Job:
         if path is None or not self.writes:
             yield lambda frame: None
             return
-        with writing(path, self.record) as write, ThreadPoolExecutor(1) as writer:
-            pending = writer.submit(lambda: None)
-
-            def write_behind(frame: Any) -> None:
-                """One batch is written while the next is solved."""
-                nonlocal pending
-                pending.result()
-                pending = writer.submit(write, frame)
-
-            yield write_behind
-            pending.result()
+        with writing(path, self.record) as write:
+            yield write
 
     def facts(self, *outputs: Path | None) -> Facts:
         facts = {"Left out": f"{self.left_out:,} rows, as asked"} if self.left_out else {}
@@ -140,9 +130,9 @@ def _conventions(terms: ContractOptions, policies: "PolicyFile") -> Facts:
 
 
 def _columns(policies: "PolicyFile", basis: "AbstractBasis") -> dict[str, str]:
-    from jaxins.portfolio.book import names_products
-    from jaxins.portfolio.model_basis import ModelBasis
-    from jaxins.portfolio.policies import known_columns
+    from jaxins.bases.models import ModelBasis
+    from jaxins.bases.policies import known_columns
+    from jaxins.engine.rows import names_products
 
     used = set(known_columns(policies.frame.columns, basis.class_columns).values())
     if "product" in used and not names_products(policies.frame["product"]):

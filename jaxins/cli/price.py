@@ -35,14 +35,14 @@ def price(
 
     Example: jaxins price policies.csv --mortality soa:3265 --lapse 5% --interest 4% --out out.csv
     """
-    from jaxins.portfolio.price import price_batch
+    from jaxins.portfolio.price import price_portfolio
 
     check_report(report)
     with machine.started():
         job, summary = Job(source, basis, terms, files, _CONVENTIONS, [out]), _Summary()
         with job.writing(out) as write:
             for batch in job.batches("Pricing"):
-                priced = price_batch(job.basis, batch.frame, job.contract, job.run)
+                priced = price_portfolio(job.basis, batch.frame, contract=job.contract)
                 # That no premium breaks even is an answer. Any other failure is not.
                 job.note(batch, priced, ("ok", "no_break_even"))
                 summary.add(priced)

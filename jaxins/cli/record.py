@@ -13,7 +13,7 @@ import typer
 import jaxins
 
 if TYPE_CHECKING:
-    from jaxins.portfolio.basis import AbstractBasis
+    from jaxins.bases.basis import AbstractBasis
     from jaxins.report.page import Page
 
 Facts = dict[str, str]
@@ -35,8 +35,8 @@ def _run_facts() -> Facts:
 
 def run_record(basis: "AbstractBasis", assumptions: Mapping[str, Facts]) -> dict[str, Any]:
     """With `basis_file` saved as .toml, the command can be run again with no table at hand."""
+    from jaxins.engine.devices import describe_devices
     from jaxins.io.bases import basis_text
-    from jaxins.portfolio.devices import describe_devices
 
     sections = {title.lower(): facts for title, facts in assumptions.items()}
     return _run_facts() | {

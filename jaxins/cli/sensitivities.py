@@ -43,16 +43,18 @@ def sensitivities(
     """
     import polars as pl
 
-    from jaxins.portfolio.sensitivities import add_totals, batch_sensitivities, interest_risk
+    from jaxins.portfolio.sensitivities import add_totals, interest_risk, sensitivities
 
     with machine.started():
         job = Job(source, basis, terms, files, _CONVENTIONS, [out, per_policy])
         totals: list[pl.DataFrame] = []
         shifted: Any = 0.0
+        # Each policy's own slopes take much memory.
+        one_by_one = per_policy is not None or job.basis._assumptions(0).response is None
         with job.writing(per_policy) as write:
-            for batch in job.batches("Differentiating", _ROWS_AT_ONCE):
-                found = batch_sensitivities(
-                    job.basis, batch.frame, job.contract, parameter, job.run
+            for batch in job.batches("Differentiating", _ROWS_AT_ONCE if one_by_one else 2**30):
+                found = sensitivities(
+                    job.basis, batch.frame, contract=job.contract, parameters=parameter
                 )
                 job.note(batch, found.policies)
                 totals, shifted = (

@@ -16,7 +16,7 @@ from jaxins.cli.record import Report, check_report, reporting
 from jaxins.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxins.portfolio.shocks import Scenario
+    from jaxins.engine.shocks import Scenario
 
 _CONVENTIONS = {
     "Liability": "after duration years at the policy's premium, or at issue at its break-even one",
@@ -46,7 +46,7 @@ def stress(
     """
     import polars as pl
 
-    from jaxins.portfolio.stress import Stresses, stress_batch
+    from jaxins.portfolio.stress import Stresses, stress
 
     check_report(report)
     own, liability, tables = _scenarios(scenario or []), 0.0, []
@@ -54,7 +54,7 @@ def stress(
         job = Job(source, basis, terms, files, _CONVENTIONS, [out])
         with job.writing(out) as write:
             for batch in job.batches("Stressing"):
-                found = stress_batch(job.basis, batch.frame, own, job.contract, job.run)
+                found = stress(job.basis, batch.frame, own, contract=job.contract)
                 job.note(batch, found.policies)
                 liability += found.liability
                 tables.append(found.scenarios)
@@ -87,7 +87,7 @@ def stress(
 
 
 def _scenarios(entries: list[str]) -> dict[str, "Scenario"]:
-    from jaxins.portfolio.shocks import Scenario
+    from jaxins.engine.shocks import Scenario
 
     known, scenarios = [field.name for field in dataclasses.fields(Scenario)], {}
     for entry in entries:

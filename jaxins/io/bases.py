@@ -10,19 +10,18 @@ import numpy as np
 import tomli_w
 
 import jaxins
+from jaxins.bases.basis import AbstractBasis
+from jaxins.bases.classes import ClassTable
+from jaxins.bases.fitted import ClassModel, FittedBasis
+from jaxins.bases.models import ModelBasis, as_basis
+from jaxins.bases.standard import standard_basis
+from jaxins.bases.tables import TableBasis
 from jaxins.errors import InputError
 from jaxins.io.files import PathLike, decode, read_bytes, replacing
 from jaxins.io.reading import MOST_STEPS
 from jaxins.model.ageing import AgeSteps
 from jaxins.model.model import Model, base_of
 from jaxins.model.table import Decrement, Table
-from jaxins.portfolio.basis import AbstractBasis
-from jaxins.portfolio.classes import ClassTable
-from jaxins.portfolio.fitted import ClassModel, FittedBasis
-from jaxins.portfolio.model_basis import ModelBasis
-from jaxins.portfolio.price import as_basis
-from jaxins.portfolio.standard import standard_basis
-from jaxins.portfolio.table_basis import TableBasis
 
 FORMAT_VERSION = 1
 BUILT_IN: dict[str, Callable[[], AbstractBasis]] = {
@@ -75,7 +74,7 @@ def basis_text(basis: AbstractBasis) -> str:
     if isinstance(basis, TableBasis):
         document |= {
             "kind": "tables",
-            "interest": basis.interest,
+            "interest": np.asarray(basis.interest).tolist(),
             "reference_rate": basis.reference_rate,
         }
         document["selection"] = {name: float(value) for name, value in basis.selection.items()}

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxins.bases.columns import recognise
 from jaxins.errors import InputError
 from jaxins.io.files import PathLike, read_bytes
 from jaxins.io.rates import Rates
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import names_in, read_sheet
 from jaxins.model.checks import Rule
-from jaxins.portfolio.columns import recognise
 
 COLUMNS = {
     "term": ("maturity", "year", "years", "tenor"),

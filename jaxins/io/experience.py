@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from jaxins.bases.columns import recognise
 from jaxins.calibration.experience import CELL_COLUMNS, Experience, cells_experience
 from jaxins.calibration.exposure import DATES, RECORD_COLUMNS, Day, policies_experience
 from jaxins.errors import InputError
@@ -15,7 +16,6 @@ from jaxins.io.files import PathLike
 from jaxins.io.numbers import Numbers
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import names_in, read_sheet
-from jaxins.portfolio.columns import recognise
 
 _COLUMNS = RECORD_COLUMNS | CELL_COLUMNS
 

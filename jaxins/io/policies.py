@@ -1,6 +1,7 @@
 """Read a file of policies, whole or a batch at a time."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxins.bases.columns import ALIASES, NUMERIC, PRODUCTS, REQUIRED, recognise, require
+from jaxins.engine.rows import names_products
 from jaxins.errors import InputError
 from jaxins.io.files import PathLike
 from jaxins.io.numbers import Numbers
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import names_in, read_sheets
-from jaxins.portfolio.book import names_products
-from jaxins.portfolio.columns import ALIASES, NUMERIC, PRODUCTS, REQUIRED, recognise, require
+
+BATCH_ROWS, _BATCH_BYTES = 2**20, 2**27
 
 
 @dataclasses.dataclass
@@ -38,6 +41,22 @@ def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
 
 
 def policy_batches(path: Path, reading: Reading) -> Iterator[PolicyFile]:
+    """Batches are large, because each has its cohorts followed anew."""
+    parts: list[PolicyFile] = []
+    for part in itertools.chain(_parts(path, reading), [None]):
+        rows, size = (sum(map(f, parts)) for f in (_height, lambda x: x.frame.estimated_size()))
+        if part is None or (parts and (rows + _height(part) > BATCH_ROWS or size > _BATCH_BYTES)):
+            frame = pl.concat((x.frame for x in parts), how="vertical_relaxed")
+            numbers, last, parts = np.concatenate([x.rows for x in parts]), parts[-1], []
+            yield dataclasses.replace(last, frame=frame, rows=numbers)
+        parts += filter(None, [part])
+
+
+def _height(part: PolicyFile) -> int:
+    return part.frame.height
+
+
+def _parts(path: Path, reading: Reading) -> Iterator[PolicyFile]:
     numbers, count, left_out = Numbers(reading), 0, 0
     standard_products: set[bool] = set()
     for sheet in read_sheets(

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from jaxins.bases.columns import ALIASES, plain_name, recognise
+from jaxins.bases.policies import Policies
 from jaxins.errors import InputError, listing
 from jaxins.io.cells import table_of
 from jaxins.io.numbers import Numbers
@@ -15,8 +17,6 @@ from jaxins.io.reading import Reading
 from jaxins.io.sheets import Sheet, names_in, read_sheet
 from jaxins.model.checks import Rule
 from jaxins.model.table import Table
-from jaxins.portfolio.columns import ALIASES, plain_name, recognise
-from jaxins.portfolio.policies import Policies
 
 _RATE_NAMES = ("q", "qx", "q_x", "w", "wx", "mortality", "mortality_rate", "lapse", "lapse_rate")
 COLUMNS = {

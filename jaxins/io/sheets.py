@@ -10,11 +10,11 @@ import numpy as np
 import polars as pl
 import polars.selectors as cs
 
+from jaxins.bases.columns import plain_name, recognise
 from jaxins.errors import InputError
 from jaxins.io.files import first_bytes, not_text
 from jaxins.io.grids import Grid, HeaderTest, csv_grids, workbook_grid
 from jaxins.io.reading import Reading
-from jaxins.portfolio.columns import plain_name, recognise
 
 Aliases = Mapping[str, tuple[str, ...]]
 BATCH_ROWS = 2**17

@@ -139,6 +139,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def arrays_of(*trees: Any) -> Any:
+    """NumPy, which compiles nothing, unless a transformation hides some of these numbers."""
+    return jnp if any(map(is_traced, jax.tree.leaves(trees))) else np
+
+
 def enforce(requirement: Requirement, prefix: str = "") -> None:
     """Raise at the first entry that breaks the rule. Traced values pass; `is_valid` has them."""
     field, values, rule = requirement

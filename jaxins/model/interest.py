@@ -5,9 +5,20 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxins.errors import InputError
-from jaxins.model.checks import FINITE, ByYear, Checked, Requirement, Rule, as_floats, enforce
+from jaxins.model.checks import (
+    FINITE,
+    ByYear,
+    Checked,
+    Requirement,
+    Rule,
+    arrays_of,
+    as_floats,
+    enforce,
+    is_traced,
+)
 
 _ABOVE_TOTAL_LOSS = Rule("finite and above -1", lambda x: (x > -1) & (x < math.inf))
 
@@ -31,7 +42,7 @@ class Interest(Checked):
             force = _force_of(annual, "annual", 0, "one number; a yield curve goes in spot=")
         if spot is not None:
             forces = _force_of(spot, "spot", 1, "a vector, with a rate for each whole year")
-            force = jnp.diff(forces * jnp.arange(1, len(forces) + 1), prepend=0.0)
+            force = arrays_of(forces).diff(forces * np.arange(1, len(forces) + 1), prepend=0.0)
         self.force = as_floats(force, "Interest.force")
 
     def _requirements(self) -> Iterator[Requirement]:
@@ -43,9 +54,9 @@ def shifted(force: ByYear, change: Any) -> ByYear:
     return force + jnp.log1p(change * jnp.exp(-force))
 
 
-def _force_of(rates: Any, field: str, dimensions: int, wanted: str) -> ByYear:
+def _force_of(rates: Any, field: str, dimensions: int, wanted: str) -> Any:
     rates = as_floats(rates, f"Interest.{field}")
     if rates.ndim != dimensions:
         raise InputError(f"Interest.{field} must be {wanted}")
     enforce(Requirement(f"Interest.{field}", rates, _ABOVE_TOTAL_LOSS))
-    return jnp.log1p(rates)
+    return jnp.log1p(rates) if is_traced(rates) else np.log1p(np.asarray(rates))

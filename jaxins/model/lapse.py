@@ -34,6 +34,15 @@ class AbstractLapse(Checked):
     def factor(self, relative_price: Scalar) -> PerStep:
         """The multiple of the base rate at `relative_price` times the reference."""
 
+    @property
+    def exponent(self) -> Scalar:
+        """The power of the relative price in which the factor is smooth, down to a price of 0."""
+        return jnp.ones(())
+
+    def factor_at_power(self, power: Array) -> Array:
+        """The factor, from the relative price raised to `exponent`."""
+        return self.factor(power)
+
     def __call__(self, premium_rate: ArrayLike) -> AbstractRate:
         """The lapse rate at a premium per unit of sum insured."""
         return scale(self.base, self.factor(jnp.asarray(premium_rate) / self.reference))
@@ -75,6 +84,13 @@ class PowerLapse(AbstractLapse):
 
     def factor(self, relative_price: Scalar) -> PerStep:
         return relative_price**self.elasticity
+
+    @property
+    def exponent(self) -> Scalar:
+        return self.elasticity
+
+    def factor_at_power(self, power: Array) -> Array:
+        return power
 
 
 class LinearLapse(AbstractLapse):
@@ -129,9 +145,14 @@ class SaturatingLapse(AbstractLapse):
         # Above the reference, divide through by y: it can overflow, and 1 / y cannot.
         dear = relative_price > 1
         inverse = 1 / jnp.where(dear, relative_price, 1.0)
-        power = jnp.where(dear, inverse, relative_price) ** (
-            self.elasticity * self.ceiling / headroom
-        )
+        power = jnp.where(dear, inverse, relative_price) ** self.exponent
         return self.ceiling * jnp.where(
             dear, 1 / (1 + headroom * power), power / (power + headroom)
         )
+
+    @property
+    def exponent(self) -> Scalar:
+        return self.elasticity * self.ceiling / (self.ceiling - 1)
+
+    def factor_at_power(self, power: Array) -> Array:
+        return self.ceiling * power / (power + self.ceiling - 1)

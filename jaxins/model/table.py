@@ -3,10 +3,12 @@
 import dataclasses
 from typing import Any, Literal
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxins.errors import InputError
+from jaxins.model.checks import arrays_of
 
 Decrement = Literal["mortality", "lapse"]
 
@@ -14,8 +16,7 @@ CLOSING_HAZARD = 1e12
 """Stands for the infinite hazard of a rate of 1: nobody lasts a millisecond."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Table:
+class Table(eqx.Module):
     """Single-decrement annual rates by attained age, by policy year, or both.
 
     `by_age[i]` is the rate at age `first_age + i`. `by_year[i, t]` is the rate in policy year
@@ -23,15 +24,18 @@ class Table:
     `first_issue_age` is `None`, its one row serves every issue age.
     """
 
-    name: str
-    decrement: Decrement | None = None
-    first_age: int = 0
+    name: str = eqx.field(static=True)
+    decrement: Decrement | None = eqx.field(static=True, default=None)
+    first_age: int = eqx.field(static=True, default=0)
     by_age: Float[np.ndarray, " ages"] | None = None
-    first_issue_age: int | None = None
+    first_issue_age: int | None = eqx.field(static=True, default=None)
     by_year: Float[np.ndarray, "issue_ages years"] | None = None
-    scale_is_known: bool = True  # False for a sheet that does not say what its rates are per.
+    # False for a sheet that does not say what its rates are per.
+    scale_is_known: bool = eqx.field(static=True, default=True)
 
-    def __post_init__(self) -> None:
+    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
+
+    def __check_init__(self) -> None:
         if self.by_age is None and self.by_year is None:
             raise InputError(f"{self.name} holds no rates")
         for rates, dimensions, first in (
@@ -106,7 +110,8 @@ class Table:
         )
 
 
-def hazards(rates: np.ndarray) -> np.ndarray:
-    """The constant force over a year that gives each annual rate."""
-    with np.errstate(divide="ignore"):
-        return np.minimum(-np.log1p(-rates), CLOSING_HAZARD)
+def hazards(rates: Any) -> Any:
+    """The constant force over a year that gives each annual rate. NaN stays NaN."""
+    xp, ordinary = arrays_of(rates), rates < 1
+    closed = xp.where(rates >= 1, CLOSING_HAZARD, np.nan)
+    return xp.where(ordinary, -xp.log1p(-xp.where(ordinary, rates, 0.0)), closed)

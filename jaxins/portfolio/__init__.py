@@ -1,1 +1,1 @@
-"""Many policies at once: bases, policy columns, and the paths that price them."""
+"""The jobs on a book."""

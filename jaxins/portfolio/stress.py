@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.bases.basis import AbstractBasis
+from jaxins.bases.models import as_basis
+from jaxins.engine.book import Portfolio
+from jaxins.engine.chunks import Advance
+from jaxins.engine.devices import on_platform
+from jaxins.engine.premiums import price_rows, with_premiums
+from jaxins.engine.rows import Rows, select
+from jaxins.engine.shocks import Scenario, Shocks, block_liabilities
+from jaxins.engine.valuation import map_policies
 from jaxins.errors import InputError
 from jaxins.model.model import Model
-from jaxins.portfolio.basis import AbstractBasis
-from jaxins.portfolio.careful import map_distinct, select
-from jaxins.portfolio.chunks import Advance, Run
-from jaxins.portfolio.devices import on_platform
-from jaxins.portfolio.price import Portfolio, as_basis, at_own_premium
-from jaxins.portfolio.shocks import Scenario, Shocks, losses
 from jaxins.pricing.contract import Contract
 from jaxins.status import Status
 
@@ -39,7 +43,6 @@ _CORRELATIONS = np.array(
         [0.25, 0, 0.25, 0.25, 1],
     ]
 )
-_CHUNK = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -92,46 +95,48 @@ def stress(
     The other arguments are those of `price_portfolio`. A policy is valued after its `duration` at
     its `premium` or, with none, at issue at its break-even premium. The premium is then held.
     """
-    with on_platform(device):
-        return stress_batch(as_basis(basis), policies, scenarios or {}, contract, Run(progress))
-
-
-def stress_batch(
-    basis: AbstractBasis,
-    policies: Any,
-    own: Mapping[str, Scenario],
-    contract: Contract | None,
-    run: Run,
-) -> Stresses:
+    own = scenarios or {}
     if not isinstance(own, Mapping) or not all(isinstance(s, Scenario) for s in own.values()):
         raise InputError("scenarios must be a dict such as {'flu': Scenario(mortality=0.3)}")
     for name in own.keys() & STANDARD.keys():
         raise InputError(f"{name} is a standard scenario's name; choose another")
-    scenarios, portfolio = STANDARD | dict(own), Portfolio.of(basis, policies, contract)
-    shocks, status = (
-        _shocks([Scenario(), *scenarios.values()]),
-        np.full(len(portfolio.policies), Status.INVALID_INPUT),
-    )
-    found = np.full((len(status), 1 + len(scenarios)), np.nan)
-    for group in portfolio.groups:
-        group, priced = at_own_premium(group, Run(None, run.memory))
-        valued, members = np.isfinite(priced.returns), np.flatnonzero(group.members)
-        status[members] = np.where(valued, Status.OK, priced.status)
-        if valued.any():
-            solve = functools.partial(losses, group.cases, group.frequency, shocks)
-            rows, extra = select((group.rows, group.extra), valued)
-            rises, kind = map_distinct(solve, rows, extra, _CHUNK, run.advance)
-            found[members[valued]] = np.column_stack([-priced.returns[valued], rises[kind]])
+    scenarios = STANDARD | dict(own)
+    shocks = _shocks([Scenario(), *scenarios.values()])
+    with on_platform(device):
+        portfolio = Portfolio.of(as_basis(basis), policies, contract)
+        status = np.full(len(portfolio.policies), Status.INVALID_INPUT, np.int8)
+        found = np.full((len(status), 1 + len(scenarios)), np.nan)
+        for members, _, assumptions, given in portfolio.groups:
+            rows, status[members] = with_premiums(assumptions, given)
+            if (valued := status[members] == Status.OK).any():
+                own_rows = np.flatnonzero(members)[valued]
+                found[own_rows] = _losses(assumptions, select(rows, valued), shocks, progress)
+        # That is what a break-even premium with no margin means, whatever rounding says.
+        even = np.isnan(portfolio.rows.premium_rate) & (portfolio.rows.terms["profit_margin"] == 0)
+        found[even, 0] = 0.0
     status[(status == Status.OK) & ~np.isfinite(found).all(axis=1)] = Status.INFINITE_VALUE
     good = status == Status.OK
-    found = np.where(good[:, None], found * portfolio.book.sums_insured[:, None], np.nan)
+    found *= np.where(good, portfolio.rows.sum_insured, np.nan)[:, None]
     names = ["liability", *(f"loss_{name}" for name in scenarios)]
-    frame = portfolio.with_results(dict(zip(names, map(pl.Series, found.T), strict=True)), status)
-    net, gross = (portfolio.counts[good] @ x for x in (found[good], np.maximum(found[good], 0)))
+    frame = portfolio.with_results(dict(zip(names, found.T, strict=True)), status)
+    counts, found = select((portfolio.rows.count, found), good)
+    net, gross = counts @ found, counts @ np.maximum(found, 0)
     totals = pl.DataFrame(
         {"scenario": list(map(str, scenarios)), "net": net[1:], "gross": gross[1:]}
     )
     return Stresses(frame, float(net[0]), totals)
+
+
+def _losses(
+    assumptions: AbstractAssumptions, rows: Rows, shocks: Shocks, advance: Advance | None
+) -> np.ndarray:
+    """Each policy's liability, and then its rise in each scenario."""
+    solve = functools.partial(block_liabilities, assumptions, shocks)
+    found = map_policies(solve, assumptions, rows, rows.duration, advance=advance)
+    found[:, 1:] -= found[:, :1]
+    if assumptions.response is None:  # Annual rates leave out how its forces move within a year.
+        found[:, 0] = -price_rows(assumptions, rows)[0].returns
+    return found
 
 
 def _shocks(scenarios: list[Scenario]) -> Shocks:

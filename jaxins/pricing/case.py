@@ -51,7 +51,6 @@ class Case(eqx.Module):
     contract: Contract
     solver: AbstractSolver
     past: Past | None = None
-    longest_term: int = eqx.field(static=True, default=LONGEST_TERM)
 
     @property
     def by_year(self) -> bool:
@@ -63,9 +62,7 @@ class Case(eqx.Module):
 
     def price_levels(self, premium_rate: Scalar) -> ByYear:
         """The premium rates that lapse responds to."""
-        schedule = self.contract.premium_schedule
-        # A power of exactly 0 has no derivative, and a year without premium must not spoil it.
-        schedule = jnp.maximum(schedule, jnp.finfo(schedule.dtype).tiny ** 0.5)
+        schedule = above_zero(self.contract.premium_schedule)
         if self.past is None:
             return premium_rate * schedule
         years = jnp.arange(years_needed(self.contract, self.model.interest.force))
@@ -79,7 +76,7 @@ class Case(eqx.Module):
         """The cohort's years, sound at every duration up to `up_to`, at each force of interest."""
         assert isinstance(self.solver, AbstractMarchingSolver)
         span = Span(*jax.lax.stop_gradient((up_to, term_of(self.contract))))
-        years = years_needed(self.contract, self.model.interest.force, self.longest_term)
+        years = years_needed(self.contract, self.model.interest.force)
         tables, status = self.solver.life_tables(
             self.model, self.price_levels(premium_rate), span, years
         )
@@ -117,6 +114,11 @@ class Case(eqx.Module):
 
     def without_gradients(self) -> "Case":
         return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, self)
+
+
+def above_zero(prices: Array) -> Array:
+    """A power of exactly 0 has no derivative, and a year without premium must not spoil it."""
+    return jnp.maximum(prices, jnp.finfo(prices.dtype).tiny ** 0.5)
 
 
 def depends_on_duration(model: Model, contract: Contract) -> bool:

@@ -18,10 +18,10 @@ from jaxins.pricing.payments import Payments, term_of
 from jaxins.pricing.value import expected_return
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.life_table import hazard_before, lived
-from jaxins.solvers.lives import Exits, simulate_exits
 from jaxins.solvers.marching import LONGEST_HORIZON
-from jaxins.solvers.monte_carlo import MonteCarlo
-from jaxins.solvers.paths import PerLife, States, starting_states, uniforms
+from jaxins.solvers.monte_carlo.lives import Exits, simulate_exits
+from jaxins.solvers.monte_carlo.paths import PerLife, States, starting_states, uniforms
+from jaxins.solvers.monte_carlo.solver import MonteCarlo
 from jaxins.solvers.special import exprel
 from jaxins.status import (
     Result,

@@ -110,6 +110,13 @@ class Contract(Checked):
 
 
 BY_YEAR = ("policy_expense", "premium_expense", "surrender_values", "premium_schedule")
+AMOUNTS = (
+    "maturity_benefit",
+    "initial_expense",
+    "claim_expense",
+    "policy_expense",
+    "surrender_values",
+)
 
 
 def plain_contract() -> Contract:

@@ -15,7 +15,7 @@ from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import Payments, term_of, whole_life_legs, years_needed
 from jaxins.pricing.value import return_at
 from jaxins.solvers.marching import Span
-from jaxins.solvers.monte_carlo import MonteCarlo
+from jaxins.solvers.monte_carlo.solver import MonteCarlo
 from jaxins.status import (
     Result,
     Status,

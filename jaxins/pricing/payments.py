@@ -1,12 +1,13 @@
 """A contract's payments by policy year, and what they are worth on a cohort."""
 
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.model.checks import ByYear, Scalar, in_year
-from jaxins.pricing.contract import BY_YEAR, LONGEST_TERM, Contract
+from jaxins.pricing.contract import AMOUNTS, BY_YEAR, LONGEST_TERM, Contract
 from jaxins.solvers.life_table import Yearly
 from jaxins.status import StatusCode
 
@@ -37,19 +38,26 @@ class Payments(NamedTuple):
     @classmethod
     def of(cls, contract: Contract, years: Array) -> Self:
         """The payments in these policy years, counting from 0."""
-        term, unit = term_of(contract), 1 / contract.sum_insured
-        covered = (years < term).astype(float)
-        paying = years < (term if contract.premium_term is None else contract.premium_term)
-        premium = covered * paying * in_year(contract.premium_schedule, years)
+        terms = {name: getattr(contract, name) for name in AMOUNTS}
+        terms |= {name: in_year(getattr(contract, name), years) for name in BY_YEAR}
+        terms |= {name: terms[name] / contract.sum_insured for name in AMOUNTS}
+        paying = jnp.inf if contract.premium_term is None else contract.premium_term
+        return cls.due(terms | {"term": term_of(contract), "premium_term": paying}, years)
+
+    @classmethod
+    def due(cls, terms: Mapping[str, Any], year: Array) -> Self:
+        """From the arguments of `Contract` as they stand in that year, per unit of sum insured."""
+        covered = (year < terms["term"]).astype(float)
+        premium = covered * (year < terms["premium_term"]) * terms["premium_schedule"]
         return cls(
             premium=premium,
-            premium_expense=premium * in_year(contract.premium_expense, years),
-            policy_expense=covered * in_year(contract.policy_expense, years) * unit,
+            premium_expense=premium * terms["premium_expense"],
+            policy_expense=covered * terms["policy_expense"],
             death_benefit=covered,
-            claim_expense=covered * contract.claim_expense * unit,
-            surrender_value=covered * in_year(contract.surrender_values, years) * unit,
-            maturity_benefit=(years + 1 == term) * contract.maturity_benefit * unit,
-            initial_expense=(years == 0) * contract.initial_expense * unit,
+            claim_expense=covered * terms["claim_expense"],
+            surrender_value=covered * terms["surrender_values"],
+            maturity_benefit=(year + 1 == terms["term"]) * terms["maturity_benefit"],
+            initial_expense=(year == 0) * terms["initial_expense"],
         )
 
     def weighted(self, in_force: Array, deaths: Array, lapses: Array, lasting: Array) -> Self:
@@ -64,17 +72,24 @@ class Payments(NamedTuple):
 
     def legs(self) -> Float[Array, "*years 3"]:
         """The three numbers of `Legs`."""
-        outgo = sum(self[2:], start=jnp.zeros(()))
-        return jnp.stack([self.premium - self.premium_expense, self.premium, outgo], axis=-1)
+        return jnp.stack([self.premium - self.premium_expense, self.premium, self.outgo], axis=-1)
+
+    @property
+    def outgo(self) -> PerYear:
+        """All that is paid out, but for the expense that is a share of the premiums."""
+        return sum(self[3:], start=self.policy_expense)
+
+    def value(self, premium_rate: Any) -> PerYear:
+        return premium_rate * (self.premium - self.premium_expense) - self.outgo
 
 
 def term_of(contract: Contract) -> Scalar:
     return jnp.array(jnp.inf) if contract.term is None else contract.term
 
 
-def years_needed(contract: Contract, force: ByYear, longest_term: int = LONGEST_TERM) -> int:
+def years_needed(contract: Contract, force: ByYear) -> int:
     """A number of years, known when compiling, after which nothing changes any more."""
-    return 2 + max(longest_term, force.size, *(getattr(contract, field).size for field in BY_YEAR))
+    return 2 + max(LONGEST_TERM, force.size, *(getattr(contract, field).size for field in BY_YEAR))
 
 
 def whole_life_legs(

@@ -16,7 +16,7 @@ from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import legs_by_duration
 from jaxins.pricing.reprice import selection_effect
 from jaxins.solvers.base import AbstractSolver, Flows, Times
-from jaxins.solvers.sweep import Sweep
+from jaxins.solvers.steps.sweep import Sweep
 from jaxins.status import Outcome, StatusCode, first_failure, nan_on_failure, raise_on_failure
 
 _CELLS = 192

@@ -22,7 +22,7 @@ from jaxins.pricing.project import project
 from jaxins.pricing.reprice import Repricing
 from jaxins.pricing.value import expected_return
 from jaxins.solvers.base import AbstractSolver
-from jaxins.solvers.yearly import survivors_health
+from jaxins.solvers.grid.yearly import survivors_health
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
 _AMOUNTS = FuncFormatter(lambda x, _: f"{x:z,.0f}" if abs(x) >= 100 else f"{x:z.4g}")

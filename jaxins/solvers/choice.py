@@ -7,11 +7,11 @@ import jax
 from jaxins.errors import InputError
 from jaxins.model.model import Model
 from jaxins.solvers.base import AbstractSolver
-from jaxins.solvers.grid import Grid
-from jaxins.solvers.hypergeometric import Hypergeometric
+from jaxins.solvers.bessel.hypergeometric import Hypergeometric
+from jaxins.solvers.grid.solver import Grid
 from jaxins.solvers.marching import AbstractMarchingSolver
-from jaxins.solvers.monte_carlo import MonteCarlo
-from jaxins.solvers.sweep import Sweep
+from jaxins.solvers.monte_carlo.solver import MonteCarlo
+from jaxins.solvers.steps.sweep import Sweep
 
 _DEFAULT_PATHS = 32_768
 

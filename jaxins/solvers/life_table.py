@@ -56,7 +56,7 @@ class LifeTable(NamedTuple):
     def of_years(cls, hazards: Float[Array, "years 2"]) -> Self:
         return cls(hazards[:1], hazards[1:, None])
 
-    def continued(self, known_years: Array, years: int) -> Self:
+    def continued(self, known_years: Array | int, years: int) -> Self:
         """At least `years` years, with the last known step's forces in place of all later ones."""
         later = self.later_years
         later = jnp.pad(later, ((0, max(years - 1 - len(later), 1)), (0, 0), (0, 0)))
@@ -120,9 +120,9 @@ def piecewise_flows(
     return jnp.column_stack([survivors[step] * jnp.exp(-hazard[step] * elapsed), so_far])
 
 
-def equivalent_hazards(exits: Float[Array, "... 2"], total: Array) -> Float[Array, "... 2"]:
+def equivalent_hazards(exits: Float[Array, "2 ..."], total: Array) -> Float[Array, "2 ..."]:
     """Share out a total hazard as constant forces that give these numbers of deaths and lapses."""
-    return exits / exprel(-total)[..., None]
+    return exits / exprel(-total)
 
 
 def _one_year(

@@ -1,0 +1,1 @@
+"""Tables, classes, anchoring, and the kinds of basis."""

@@ -1,0 +1,155 @@
+"""Anchoring: the duration factors with which a cohort of mixed health reproduces its tables.
+
+Health is a standard normal that reverts to its mean. Mortality is exp(spread · health) times a
+factor for the policy year, and lapse is exp(-selectivity · spread · health) times another, times
+the response to price. Who is in force in a year depends only on earlier factors, so each year's
+two factors solve two equations.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxins.bases.assumptions import AbstractAssumptions, Hazards, Lives, between_ages
+from jaxins.model.ageing import HORIZON
+from jaxins.model.checks import NON_NEGATIVE, Checked, Requirement, Scalar, as_floats
+from jaxins.model.health import OrnsteinUhlenbeck
+from jaxins.model.interest import Interest
+from jaxins.model.lapse import PowerLapse
+from jaxins.model.model import Model
+from jaxins.model.population import Normal
+from jaxins.model.rates import AbstractRate, StepRate
+from jaxins.model.table import CLOSING_HAZARD
+from jaxins.pricing.case import Case
+from jaxins.pricing.contract import Contract
+from jaxins.pricing.payments import legs_by_duration, term_of, years_needed
+from jaxins.solvers.grid.solver import Grid
+from jaxins.solvers.grid.yearly import Frame, yearly_hazards
+from jaxins.solvers.life_table import LifeTable
+from jaxins.status import Status, StatusCode, first_failure, unless
+
+LEAST_REFERENCE = 1e-12  # For a contract that costs nothing.
+
+
+class Selection(Checked):
+    """What tables cannot tell: how lives differ, and how they respond to price.
+
+    `health_spread` is the standard deviation of log mortality among lives of one age and class. A
+    life with twice the mortality has 2 ** -`selectivity` times the lapse. Lapse goes as the price
+    to the power `elasticity`. Differences in health fade at the rate `reversion` a year.
+    """
+
+    health_spread: Scalar
+    selectivity: Scalar
+    elasticity: Scalar
+    reversion: Scalar
+
+    def __init__(self, **numbers: ArrayLike):
+        for field in dataclasses.fields(self):
+            setattr(self, field.name, as_floats(numbers[field.name], field.name))
+
+    def _requirements(self) -> Iterator[Requirement]:
+        return (self._require(field.name, NON_NEGATIVE) for field in dataclasses.fields(self))
+
+
+class _Frailty(AbstractRate):
+    """level · exp(slope · state)."""
+
+    slope: Scalar
+    level: Scalar
+
+    def __call__(self, state: ArrayLike) -> Float[Array, "..."]:
+        return self.level * jnp.exp(self.slope * state)
+
+    def scaled(self, factor: Float[Array, "..."]) -> Self:
+        return type(self)(self.slope, self.level * factor)
+
+
+class AnchoredTables(AbstractAssumptions):
+    """Forces by table, whole issue age and policy year."""
+
+    mortality: Float[Array, "tables ages years"]
+    lapse: Float[Array, "tables ages years"]
+    selection: Selection
+    interest: Interest
+
+    @property
+    def grid(self) -> Grid:
+        """With one step a year, the cohort's forces are constant in each year, as a table's are."""
+        return Grid(32, 1, extrapolate=False, horizon=self.mortality.shape[-1])
+
+    @property
+    def has_references(self) -> bool:
+        return True
+
+    @property
+    def response(self) -> PowerLapse:
+        return PowerLapse(StepRate([], [1.0]), 1.0, self.selection.elasticity)
+
+    def model_of(self, life: Lives) -> Model:
+        spread, reversion = self.selection.health_spread, self.selection.reversion
+        lapse = _Frailty(-self.selection.selectivity * spread, jnp.ones(()))
+        return Model(
+            health=OrnsteinUhlenbeck(0.0, reversion, jnp.sqrt(2 * reversion)),
+            population=Normal(0.0, 1.0),
+            mortality=_Frailty(spread, jnp.ones(())),
+            lapse=PowerLapse(lapse, 1.0, self.selection.elasticity),
+            interest=self.interest,
+        )
+
+    def held(self, life: Lives) -> Hazards:
+        local, life = self.local(life)
+        mortality, lapse = (between_ages(x[0], life.age) for x in (local.mortality, local.lapse))
+        return jnp.stack([jnp.minimum(mortality * life.multiplier, CLOSING_HAZARD), lapse], axis=1)
+
+    def local(self, life: Lives) -> tuple[Self, Lives]:
+        ages = jnp.stack([jnp.floor(life.age), jnp.ceil(life.age)]).astype(int)
+        rows = self.mortality[life.mortality_table, ages], self.lapse[life.lapse_table, ages]
+        local = type(self)(rows[0][None], rows[1][None], self.selection, self.interest)
+        return local, Lives(life.age - ages[0], life.multiplier)
+
+    def case_for(
+        self, life: Lives, reference_rate: Scalar, contract: Contract
+    ) -> tuple[Case, StatusCode]:
+        model, hazards, anchored = anchor(self, life, term_of(contract))
+        model, priced = with_reference(model, reference_rate, hazards, contract)
+        return Case(model, contract, self.grid), first_failure(priced, anchored)
+
+
+def anchor(
+    assumptions: AbstractAssumptions, life: Lives, until: Scalar, frame: Frame | None = None
+) -> tuple[Model, Hazards, StatusCode]:
+    """A cohort's model with any tables held for `until` years, and its forces at the base price."""
+    model, held, grid = assumptions.model_of(life), assumptions.held(life), assumptions.grid
+    years, price = HORIZON if held is None else len(held), jnp.asarray(assumptions.base_price)
+    hazards, factors = yearly_hazards(model, price, grid, years, held, frame)
+    if held is None:
+        return model, hazards, jnp.int32(Status.OK)
+    needed = (jnp.arange(years) < until)[:, None]
+    status = unless(jnp.isfinite(factors) | ~needed, Status.NOT_ANCHORED)
+    factors, hazards = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (factors, hazards))
+    model = dataclasses.replace(model, mortality_factors=factors[:, 0], lapse_factors=factors[:, 1])
+    return model, jnp.where(jnp.isnan(held), hazards, held), status
+
+
+def with_reference(
+    model: Model, given: Scalar, hazards: Hazards, contract: Contract
+) -> tuple[Model, StatusCode]:
+    """With no rate given, the level premium that breaks even on these forces is the reference."""
+    level = eqx.tree_at(lambda contract: contract.premium_schedule, contract, jnp.ones(()))
+    force = model.interest.force
+    table = LifeTable.of_years(hazards).continued(len(hazards), years_needed(contract, force))
+    annuity, gross, outgo = legs_by_duration(level, table.yearly(force, contract.frequency), force)[
+        0
+    ]
+    annuity -= contract.profit_margin * gross
+    classical = jnp.where(annuity <= 0, jnp.inf, jnp.maximum(outgo / annuity, LEAST_REFERENCE))
+    rate = jnp.where(given > 0, given, classical)
+    return eqx.tree_at(lambda model: model.lapse.reference, model, rate), first_failure(
+        unless(~jnp.isnan(rate), Status.INFINITE_VALUE),
+        unless(rate < jnp.inf, Status.NO_BREAK_EVEN),
+    )

@@ -1,0 +1,77 @@
+"""A basis' numbers in the form that compiled code takes."""
+
+import abc
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxins.model.checks import Scalar
+from jaxins.model.lapse import AbstractLapse
+from jaxins.model.model import Model
+from jaxins.pricing.case import Case
+from jaxins.pricing.contract import Contract
+from jaxins.status import StatusCode
+
+Hazards = Float[Array, "years 2"]  # The forces of mortality and lapse in each policy year.
+
+
+class Lives(NamedTuple):
+    """What a basis knows of the insured. Policies that agree in all of it form a cohort."""
+
+    age: Any
+    multiplier: Any
+    mortality_table: Any = 0
+    lapse_table: Any = 0
+
+
+class AbstractAssumptions(eqx.Module):
+    """Each kind also has `interest`, an `Interest`, and `grid`, the `Grid` for its cohorts."""
+
+    if TYPE_CHECKING:  # They are fields of some kinds, and properties of others.
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    @abc.abstractmethod
+    def model_of(self, life: Lives) -> Model:
+        """One cohort's model, before any table is held."""
+
+    @abc.abstractmethod
+    def case_for(
+        self, life: Lives, reference_rate: Scalar, contract: Contract
+    ) -> tuple[Case, StatusCode]:
+        """One policy's model and solver. With a NaN `reference_rate`, it takes the classical one."""
+
+    def held(self, life: Lives) -> Hazards | None:
+        """The tables that one cohort must reproduce at the base price. NaN leaves a side free."""
+        return None
+
+    @property
+    def has_references(self) -> bool:
+        """Whether lapse responds to the premium relative to a reference of each policy's own."""
+        return False
+
+    @property
+    def base_price(self) -> Any:
+        """The premium rate that, in `model_of`, stands for a policy's reference premium."""
+        return 1.0
+
+    @property
+    def response(self) -> AbstractLapse | None:
+        """How price multiplies all lives' lapse, if the cohorts can share a grid of yearly steps.
+
+        The engine prices such a basis in bulk. On any other, it solves each distinct policy.
+        """
+        return None
+
+    def local(self, life: Lives) -> tuple[Self, Lives]:
+        """The same cohort from only the numbers that it uses, so that its gradient is small."""
+        return self, life
+
+
+def between_ages(by_age: Any, age: Any) -> Any:
+    """Rows for whole issue ages, interpolated linearly. It takes NumPy or JAX arrays."""
+    below, above = (age // 1).astype(int), (-(-age // 1)).astype(int)
+    share = (age - below).reshape(jnp.shape(age) + (1,) * (by_age.ndim - 1))
+    return by_age[below] + share * (by_age[above] - by_age[below])

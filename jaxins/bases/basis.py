@@ -1,0 +1,171 @@
+"""A basis: the assumptions that give every policy its model."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+import polars as pl
+
+from jaxins.bases.assumptions import AbstractAssumptions, Lives
+from jaxins.bases.columns import plain_name
+from jaxins.bases.policies import Policies
+from jaxins.errors import InputError
+from jaxins.model.checks import NON_NEGATIVE, POSITIVE, checked_copy
+from jaxins.model.interest import Interest
+from jaxins.model.lapse import AbstractLapse
+from jaxins.model.model import Model, with_own_edges
+from jaxins.pricing.case import warn_of_single_precision
+from jaxins.pricing.contract import Contract
+from jaxins.solvers.base import AbstractSolver
+from jaxins.status import raise_on_failure
+
+Rates = float | list[float]
+"""An annual rate of interest, or the spot rates for 1, 2, 3, ... years."""
+
+
+class PolicyModel(NamedTuple):
+    """One policy's model, to be used with this solver wherever policy years must be told apart.
+
+    `reference_premium` is the premium per year at which the model reproduces the basis' rates.
+    """
+
+    model: Model
+    solver: AbstractSolver
+    reference_premium: float | None
+
+
+class Placement(NamedTuple):
+    """For each policy: which assumptions it has, its cohort, and the basis' reference rate or NaN."""
+
+    part: np.ndarray
+    lives: Lives
+    reference_rate: Any
+
+
+class AbstractBasis(eqx.Module):
+    """A set of assumptions. Its leaves are its numbers, so a gradient has its structure."""
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
+
+    @abc.abstractmethod
+    def describe(self) -> dict[str, str]:
+        """The assumptions in words, by topic."""
+
+    def __repr__(self) -> str:
+        return "\n  ".join(["Basis", *(f"{topic}: {x}" for topic, x in self.describe().items())])
+
+    @property
+    def class_columns(self) -> tuple[str, ...]:
+        """The policy columns, such as sex, that choose among the assumptions."""
+        return ()
+
+    @property
+    def knows_reference(self) -> bool:
+        """Whether it has reference premiums of its own, rather than taking each policy's."""
+        return True
+
+    @property
+    @abc.abstractmethod
+    def oldest_age(self) -> float:
+        """The age up to which a projection is of interest."""
+
+    @abc.abstractmethod
+    def with_interest(self, interest: Rates) -> Self:
+        """This basis at an annual rate, or at the spot rates for 1, 2, 3, ... years."""
+
+    def model_for(
+        self,
+        issue_age: float,
+        contract: Contract,
+        *,
+        classes: Mapping[str, str] | None = None,
+        mortality_multiplier: float = 1.0,
+        reference_premium: float | None = None,
+    ) -> PolicyModel:
+        """The model of one policy. `reference_premium` is the company's current premium for it."""
+        contract = checked_copy(contract, "contract")
+        policy = self._one_policy(
+            issue_age, contract, classes, mortality_multiplier, reference_premium
+        )
+        case, status = _case_for(*policy, contract)
+        raise_on_failure(status)
+        lapse, amount = case.model.lapse, float(contract.sum_insured)
+        reference = amount * float(lapse.reference) if isinstance(lapse, AbstractLapse) else None
+        return PolicyModel(with_own_edges(case.model), case.solver, reference)
+
+    def _one_policy(
+        self,
+        issue_age: float,
+        contract: Contract,
+        classes: Mapping[str, str] | None,
+        multiplier: float,
+        reference_premium: float | None,
+    ) -> tuple[AbstractAssumptions, Lives, np.ndarray]:
+        given: dict[str, Any] = {plain_name(name): x for name, x in (classes or {}).items()}
+        if missing := [column for column in self.class_columns if column not in given]:
+            raise InputError(f"this basis needs the policy's class: {', '.join(missing)}")
+        given = {column: given[column] for column in self.class_columns} | {
+            "issue_age": issue_age,
+            "mortality_multiplier": multiplier,
+            "reference_premium": reference_premium,
+        }
+        policy = Policies({name: pl.Series([np.asarray(x).tolist()]) for name, x in given.items()})
+        own = policy.numbers("reference_premium", POSITIVE, blank=np.nan) / float(
+            contract.sum_insured
+        )
+        part, lives, rate = self._place(policy, lives_of(policy), np.zeros(1, bool))
+        if policy.problems:
+            raise InputError(policy.problems[0])
+        warn_of_single_precision()
+        life, rate = jax.tree.map(lambda x: np.asarray(x[0]), (lives, np.where(own > 0, own, rate)))
+        return self._assumptions(int(part[0])), life, rate
+
+    @property
+    @abc.abstractmethod
+    def _structure(self) -> Any:
+        """All that `_place` depends on, besides the policies."""
+
+    @abc.abstractmethod
+    def _place(self, policies: Policies, lives: Lives, is_level: np.ndarray) -> Placement:
+        """Reject the policies that this basis does not cover, and place the others.
+
+        `is_level` marks those that are the same in every year, and are valued at issue.
+        """
+
+    @abc.abstractmethod
+    def _assumptions(self, part: int) -> AbstractAssumptions:
+        """It works under any transformation of this basis."""
+
+
+@eqx.filter_jit
+def _case_for(assumptions: AbstractAssumptions, *policy: Any) -> Any:
+    return assumptions.case_for(*policy)
+
+
+def lives_of(policies: Policies) -> Lives:
+    ages, first = policies.numbers("issue_age", NON_NEGATIVE), np.broadcast_to(0, len(policies))
+    return Lives(ages, policies.numbers("mortality_multiplier", POSITIVE, absent=1.0), first, first)
+
+
+def interest_of(rates: Rates) -> Interest:
+    return Interest(spot=rates) if np.ndim(rates) else Interest(annual=rates)
+
+
+def describe_interest(rates: Rates) -> str:
+    if not isinstance(rates := np.asarray(rates).tolist(), list):
+        return f"{100 * rates:g}% a year, effective"
+    ends = f"{100 * rates[0]:g}% at 1 year to {100 * rates[-1]:g}% at {len(rates)}"
+    return f"spot rates from {ends}; the last forward rate continues"
+
+
+def reject_outside(policies: Policies, ages: np.ndarray, covered: tuple[float, float]) -> None:
+    outside = (ages < covered[0]) | (ages >= covered[1])
+    policies.reject(policies.sound & outside, lambda row: outside_basis(ages[row], covered))
+
+
+def outside_basis(age: float, covered: tuple[float, float]) -> str:
+    span = f"from {covered[0]:g} to below {covered[1]:g}"
+    return f"issue_age {age:g} is outside the basis, which covers ages {span}"

@@ -1,0 +1,169 @@
+"""Tables by class: which table each policy gets, and its rates by issue age and policy year."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import polars as pl
+
+from jaxins.bases.columns import plain_name
+from jaxins.bases.policies import Policies
+from jaxins.errors import InputError
+from jaxins.model.checks import arrays_of
+from jaxins.model.table import Decrement, Table, hazards
+
+_SPELLINGS = {
+    "sex": dict.fromkeys(("male", "man", "men"), "m")
+    | dict.fromkeys(("female", "woman", "women"), "f"),
+    "smoker": dict.fromkeys(("y", "true", "1", "s", "sm", "smoker", "smoking", "tobacco"), "yes")
+    | dict.fromkeys(
+        ("n", "false", "0", "ns", "non_smoker", "nonsmoker", "non_smoking", "non_tobacco", "nt"),
+        "no",
+    ),
+}
+
+
+def _class_name(column: str, value: object) -> str:
+    """A class without its letter case. Signs are kept: "Preferred+" is not "Preferred"."""
+    text = str(value).strip().casefold().removesuffix(".0")
+    return _SPELLINGS.get(column, {}).get(plain_name(text), text)
+
+
+def class_names(column: str, values: pl.Series) -> pl.Series:
+    """A column of classes in their standard spellings, with "" for an empty cell."""
+    text = values.cast(pl.String).fill_null("")
+    return text.replace({value: _class_name(column, value) for value in text.unique()})
+
+
+class ForClass:
+    """Something for the policies whose columns have these values: for all, if there are none."""
+
+    classes: Mapping[str, str]
+
+    @property
+    def conditions(self) -> dict[str, str]:
+        return {plain_name(c): _class_name(plain_name(c), v) for c, v in self.classes.items()}
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{column}={value}" for column, value in self.classes.items())
+
+
+class ClassTable(eqx.Module, ForClass):
+    table: Table
+    classes: Mapping[str, str] = eqx.field(static=True)
+
+    def describe(self) -> str:
+        table, parts = self.table, [self.table.name]
+        if table.by_year is not None:
+            if table.by_year.size == 1 and table.by_age is None:
+                return table.name
+            span = f"policy years 1 to {table.by_year.shape[1]}"
+            if table.first_issue_age is not None:
+                last = table.first_issue_age + len(table.by_year) - 1
+                span = f"select for {span} at issue ages {table.first_issue_age} to {last}"
+            parts.append(span)
+        rates = (
+            table.by_year[-1]
+            if table.by_age is None and table.by_year is not None
+            else table.by_age
+        )
+        assert rates is not None
+        if table.by_age is not None:
+            otherwise = "" if table.by_year is None else "otherwise "
+            parts.append(f"{otherwise}ages {table.first_age} to {table.first_age + len(rates) - 1}")
+        last_rate = rates[np.isfinite(rates)][-1]
+        ending = "closes the table" if last_rate == 1 else "continues in all later years"
+        return "; ".join([*parts, f"the last rate, {last_rate:g}, {ending}"])
+
+
+def check_classes(tables: Sequence[ClassTable], decrement: Decrement) -> None:
+    seen = []
+    for entry in tables:
+        entry.table.require(decrement)
+        if entry.conditions in seen:
+            raise InputError(
+                f"there are two {decrement} tables for {entry.label or 'all policies'}"
+            )
+        seen.append(entry.conditions)
+
+
+def assign_tables(tables: Sequence[ForClass], policies: Policies, kind: str) -> np.ndarray:
+    """For each policy, the number of the table that fits it most closely."""
+    columns = sorted({column for entry in tables for column in entry.conditions})
+    given = {column: policies.columns[column] for column in columns}
+    names = {column: class_names(column, values) for column, values in given.items()}
+    closeness = np.zeros((len(tables), len(policies)), int)
+    for fit, entry in zip(closeness, tables, strict=True):
+        fit += 1 + len(entry.conditions)
+        for column, value in entry.conditions.items():
+            fit *= (names[column] == value).to_numpy()
+    best = closeness.max(axis=0)
+
+    def classes_of(row: int) -> str:
+        return ", ".join(f"{column} {text[row] or ''!r}" for column, text in given.items())
+
+    known = "; ".join(entry.label for entry in tables)
+    policies.reject(best == 0, lambda row: f"no {kind} fits {classes_of(row)} (there are: {known})")
+    tied = (best > 0) & ((closeness == best).sum(axis=0) > 1)
+    policies.reject(tied, lambda row: f"several {kind}s fit {classes_of(row)} equally well")
+    return closeness.argmax(axis=0)
+
+
+def hazards_by_issue_age(table: Table, ages: int, years: int) -> np.ndarray:
+    """Forces for each whole issue age from 0 and each policy year. NaN marks an age with none."""
+    return hazards(_spread(table, table.by_age, table.by_year, ages, years))
+
+
+def table_entries(table: Table, ages: int, years: int) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """A table's rates with their names, and which of them each issue age and policy year uses."""
+    names: list[str] = []
+    rates, numbers = [], []
+    for given in (table.by_age, table.by_year):
+        numbers.append(
+            given
+            if given is None
+            else 0 * given + len(names) + np.arange(given.size).reshape(given.shape)
+        )
+        for place, rate in np.ndenumerate(np.zeros(0) if given is None else given):
+            select = (
+                ""
+                if table.first_issue_age is None
+                else f"issue age {table.first_issue_age + place[0]}, "
+            )
+            names.append(
+                f"age {table.first_age + place[0]}"
+                if len(place) == 1
+                else f"{select}year {place[1] + 1}"
+            )
+            rates.append(rate)
+    source = np.nan_to_num(_spread(table, numbers[0], numbers[1], ages, years)).astype(int)
+    return names, np.array(rates), source
+
+
+def _spread(table: Table, by_age: Any, by_year: Any, ages: int, years: int) -> Any:
+    """Lay out numbers, shaped like the table's rates, by issue age and policy year."""
+    xp, (age, year) = arrays_of(by_age, by_year), np.indices((ages, years))
+    found = np.full((ages, years), np.nan)
+    if by_age is not None:
+        position = age + year - table.first_age
+        found = xp.where(position >= 0, by_age[np.clip(position, 0, len(by_age) - 1)], found)
+    if by_year is not None:
+        row = 0 * age if table.first_issue_age is None else age - table.first_issue_age
+        listed, row = (row >= 0) & (row < len(by_year)), np.clip(row, 0, len(by_year) - 1)
+        last = xp.where(xp.isnan(by_year), -1, np.arange(by_year.shape[1])).max(axis=1)[row]
+        select = xp.asarray(by_year)[row, xp.clip(year, 0, xp.maximum(last, 0))]
+        # With no ultimate rates, each row's last rate goes on. An issue age that a select table
+        # skips must not fall back on ultimate rates.
+        used = (by_age is None) | (last < 0) | ((year <= last) & ~xp.isnan(select))
+        found = xp.where(listed & used, select, found)
+    return xp.where(xp.isnan(found).any(axis=1, keepdims=True), np.nan, found)
+
+
+def last_issue_age(table: Table) -> int:
+    """The oldest whole age at which the table can start a life, or -1 if it knows no ages."""
+    oldest = -1 if table.by_age is None else table.first_age + len(table.by_age) - 1
+    if table.by_year is not None and table.first_issue_age is not None:
+        oldest = max(oldest, table.first_issue_age + len(table.by_year) - 1)
+    return oldest

@@ -1,0 +1,126 @@
+"""One model for all policies, its population moved by each policy's issue age."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxins.bases.assumptions import AbstractAssumptions, Lives
+from jaxins.bases.basis import (
+    AbstractBasis,
+    Placement,
+    PolicyModel,
+    Rates,
+    describe_interest,
+    interest_of,
+    outside_basis,
+    reject_outside,
+)
+from jaxins.bases.policies import Policies
+from jaxins.errors import InputError
+from jaxins.model.ageing import at_issue_age
+from jaxins.model.checks import POSITIVE, Requirement, Scalar, as_floats, checked_copy, enforce
+from jaxins.model.interest import Interest
+from jaxins.model.model import Model, with_mortality_times, with_own_edges
+from jaxins.model.population import Exponential, state_shape
+from jaxins.pricing.case import Case, admit, depends_on_duration
+from jaxins.pricing.contract import Contract, plain_contract
+from jaxins.solvers.base import AbstractSolver
+from jaxins.solvers.grid.solver import Grid
+from jaxins.solvers.marching import AbstractMarchingSolver
+from jaxins.status import Status, StatusCode
+
+
+class ModelBasis(AbstractBasis):
+    """Issue ages must lie in [`ages[0]`, `ages[1]`). `grid` takes what no exact solver does."""
+
+    model: Model
+    ages: tuple[float, float] = eqx.field(static=True, default=(0.0, math.inf))
+    notes: dict[str, str] = eqx.field(static=True, default_factory=dict)
+    grid: Grid = eqx.field(default_factory=Grid)
+
+    def describe(self) -> dict[str, str]:
+        return dict(self.notes)
+
+    @property
+    def oldest_age(self) -> float:
+        return self.ages[1]
+
+    def with_interest(self, interest: Rates) -> Self:
+        model = eqx.tree_at(lambda model: model.interest, self.model, interest_of(interest))
+        notes = self.notes | {"Interest": describe_interest(interest)}
+        return dataclasses.replace(self, model=model, notes=notes)
+
+    def model_for(
+        self,
+        issue_age: float,
+        contract: Contract,
+        *,
+        classes: Mapping[str, str] | None = None,
+        mortality_multiplier: float = 1.0,
+        reference_premium: float | None = None,
+    ) -> PolicyModel:
+        if not self.ages[0] <= issue_age < self.ages[1]:
+            raise InputError(outside_basis(issue_age, self.ages))
+        multiplier = as_floats(mortality_multiplier, "mortality_multiplier")
+        enforce(Requirement("mortality_multiplier", multiplier, POSITIVE))
+        return PolicyModel(
+            with_own_edges(moved_model(self.model, jnp.asarray(issue_age, float), multiplier)),
+            self.grid,
+            None,
+        )
+
+    @property
+    def _structure(self) -> Any:
+        return depends_on_duration(self.model, plain_contract()), self.ages
+
+    def _place(self, policies: Policies, lives: Lives, is_level: np.ndarray) -> Placement:
+        """Part 1 has the policies that a solver can take without telling policy years apart."""
+        if state_shape(self.model.population):
+            raise InputError("a model that serves as a basis needs a state that is one number")
+        model = checked_copy(self.model, "model")
+        reject_outside(policies, lives.age, self.ages)
+        timeless = is_level & (not depends_on_duration(model, plain_contract()))
+        return Placement(timeless.astype(np.int8), lives, np.nan)
+
+    def _assumptions(self, part: int) -> "MovedModel":
+        case = admit(self.model, plain_contract(), None)
+        if isinstance(case.model.population, Exponential):  # Once moved, it has no closed form.
+            case = admit(at_issue_age(case.model, jnp.zeros(())), case.contract, None)
+        is_exact = part and not isinstance(case.solver, AbstractMarchingSolver)
+        return MovedModel(case.model, case.solver if is_exact else self.grid, self.grid, bool(part))
+
+
+def as_basis(basis: AbstractBasis | Model) -> AbstractBasis:
+    if isinstance(basis, Model):
+        return ModelBasis(basis)
+    if not isinstance(basis, AbstractBasis):
+        raise InputError(f"basis must be a Model or a basis, as from load_basis, but is {basis!r}")
+    return basis
+
+
+def moved_model(model: Model, age: Scalar, multiplier: Scalar) -> Model:
+    return at_issue_age(with_mortality_times(model, multiplier), age)
+
+
+class MovedModel(AbstractAssumptions):
+    model: Model
+    solver: AbstractSolver
+    grid: Grid
+    is_timeless: bool = eqx.field(static=True)  # Whether its policies are the same in every year.
+
+    @property
+    def interest(self) -> Interest:
+        return self.model.interest
+
+    def model_of(self, life: Lives) -> Model:
+        return moved_model(self.model, life.age, life.multiplier)
+
+    def case_for(
+        self, life: Lives, reference_rate: Scalar, contract: Contract
+    ) -> tuple[Case, StatusCode]:
+        return Case(self.model_of(life), contract, self.solver), jnp.int32(Status.OK)

@@ -1,0 +1,216 @@
+"""A company's own tables, anchored so that they are reproduced exactly at a reference premium."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxins.bases.anchoring import AnchoredTables, Selection
+from jaxins.bases.assumptions import Lives
+from jaxins.bases.basis import (
+    AbstractBasis,
+    Placement,
+    Rates,
+    describe_interest,
+    interest_of,
+)
+from jaxins.bases.classes import (
+    ClassTable,
+    assign_tables,
+    check_classes,
+    hazards_by_issue_age,
+    last_issue_age,
+)
+from jaxins.bases.policies import Policies
+from jaxins.errors import InputError
+from jaxins.model.ageing import HORIZON
+from jaxins.model.checks import (
+    POSITIVE,
+    Requirement,
+    arrays_of,
+    as_floats,
+    enforce,
+)
+from jaxins.model.table import CLOSING_HAZARD, Decrement, Table
+
+Tables = Table | float | Mapping[Any, Table | float]
+_AGELESS = 120  # The oldest issue age, for tables that do not depend on age.
+
+
+def anchored_basis(
+    mortality: Tables,
+    lapse: Tables | None,
+    interest: float | Sequence[float],
+    *,
+    health_spread: float = 0.5,
+    selectivity: float = 0.5,
+    elasticity: float = 0.5,
+    reference_rate: float | None = None,
+) -> "TableBasis":
+    """A basis that reproduces its tables at the reference premium, and selects away from it.
+
+    `mortality` and `lapse` are each a table, one annual rate, or a dict of them by class, with keys
+    such as "sex=F" or "sex=F,smoker=yes". `interest` is an annual rate, or the spot rates for 1, 2,
+    3, ... years. `reference_rate` is the company's premium per unit of sum insured, if it has just
+    one. Otherwise the reference is each policy's `premium`, or its classical break-even premium.
+    """
+    return TableBasis(
+        class_tables(mortality, "mortality"),
+        class_tables(0.0 if lapse is None else lapse, "lapse"),
+        interest,
+        {
+            "health_spread": health_spread,
+            "selectivity": selectivity,
+            "elasticity": elasticity,
+            "reversion": 0.1,
+        },
+        reference_rate,
+    )
+
+
+def class_tables(tables: Tables, decrement: Decrement) -> tuple[ClassTable, ...]:
+    entries = []
+    for key, table in (tables if isinstance(tables, Mapping) else {"": tables}).items():
+        pairs = [part.partition("=") for part in str(key).split(",") if part.strip()]
+        if not all(column.strip() and value.strip() for column, _, value in pairs):
+            raise InputError(f"a class is written as in sex=F,smoker=yes, but one is {key!r}")
+        if isinstance(table, int | float):
+            if not 0 <= table < 1:
+                raise InputError(
+                    f"a flat {decrement} rate must be from 0 to below 1, but is {table}"
+                )
+            table = Table(
+                f"{100 * table:g}% a year" if table else "none", by_year=np.array([[table]], float)
+            )
+        if not isinstance(table, Table):
+            raise InputError(f"{decrement} needs a table from read_table, or a rate, not {table!r}")
+        table = table.as_mortality() if decrement == "mortality" else table
+        entries.append(ClassTable(table, {c.strip(): v.strip() for c, _, v in pairs}))
+    return tuple(entries)
+
+
+def _exact(numbers: Any) -> Any:
+    """As NumPy's float64 whatever JAX's precision is, so that saving a basis loses nothing."""
+    return numbers if arrays_of(numbers) is jnp else np.asarray(numbers, float)[()]
+
+
+class TableBasis(AbstractBasis):
+    """See `anchored_basis`."""
+
+    mortality: tuple[ClassTable, ...]
+    lapse: tuple[ClassTable, ...]
+    interest: Float[Any, "*terms"]
+    selection: dict[str, Float[Any, ""]]
+    reference_rate: float | None = eqx.field(static=True)
+
+    def __post_init__(self) -> None:
+        interest_of(self.interest), Selection(**self.selection)  # These check their numbers.
+        self.interest = _exact(self.interest)
+        self.selection = {name: _exact(x) for name, x in self.selection.items()}
+        if not (self.mortality and self.lapse):
+            raise InputError("a basis needs at least one mortality table and one lapse table")
+        check_classes(self.mortality, "mortality")
+        check_classes(self.lapse, "lapse")
+        if self.reference_rate is not None:
+            enforce(
+                Requirement(
+                    "reference_rate", as_floats(self.reference_rate, "reference_rate"), POSITIVE
+                )
+            )
+
+    @property
+    def class_columns(self) -> tuple[str, ...]:
+        entries = (*self.mortality, *self.lapse)
+        return tuple(dict.fromkeys(column for entry in entries for column in entry.conditions))
+
+    @property
+    def knows_reference(self) -> bool:
+        return self.reference_rate is not None
+
+    @property
+    def oldest_age(self) -> float:
+        oldest = max(last_issue_age(entry.table) for entry in self.mortality)
+        return 1 + (_AGELESS if oldest < 0 else oldest)
+
+    def describe(self) -> dict[str, str]:
+        notes = {}
+        for topic, entries in (("Mortality", self.mortality), ("Lapse", self.lapse)):
+            for entry in entries:
+                notes[f"{topic} {entry.label}".strip()] = entry.describe()
+        notes["Interest"] = describe_interest(self.interest)
+        reference = "each policy's own premium, or else its classical break-even premium"
+        if self.reference_rate is not None:
+            reference = f"{self.reference_rate:g} per unit of sum insured"
+        selection = ", ".join(
+            f"{name.replace('_', ' ')} {x:g}" for name, x in self.selection.items()
+        )
+        return notes | {
+            "Selection": f"{selection} (assumptions: tables cannot tell these)",
+            "Reference": f"the tables hold exactly at {reference}",
+            "Rates": "single-decrement; the hazard is -log(1 - rate) throughout each policy year, "
+            "and is interpolated between whole issue ages",
+        }
+
+    def with_interest(self, interest: Rates) -> Self:
+        return dataclasses.replace(self, interest=interest)
+
+    def _hazards(self) -> tuple[Any, ...]:
+        """For mortality and for lapse: by table, issue age and policy year."""
+        tables = [entry.table for entry in (*self.mortality, *self.lapse)]
+        ages = 2 + max(int(self.oldest_age), *map(last_issue_age, tables))
+        # Enough years for every rate to have reached its last value, in sizes that compile once.
+        years = max([ages, *(t.by_year.shape[1] + 1 for t in tables if t.by_year is not None)])
+        ages, years = (max(16 * -(-size // 16), HORIZON) for size in (ages, years))
+        return tuple(
+            arrays_of(entries).stack([hazards_by_issue_age(e.table, ages, years) for e in entries])
+            for entries in (self.mortality, self.lapse)
+        )
+
+    def _assumptions(self, part: int) -> AnchoredTables:
+        mortality, lapse = (as_floats(x, "rates") for x in self._hazards())
+        selection, interest = Selection(**self.selection), interest_of(self.interest)
+        return AnchoredTables(mortality, lapse, selection, interest)
+
+    @property
+    def _structure(self) -> Any:
+        sides = self.mortality, self.lapse
+        return (
+            [[e.conditions for e in side] for side in sides],
+            self.oldest_age,
+            self.reference_rate,
+        )
+
+    def _place(self, policies: Policies, lives: Lives, is_level: np.ndarray) -> Placement:
+        (mortality, lapse), ages = self._hazards(), lives.age
+        limits = [last_issue_age(entry.table) + 1 or _AGELESS for entry in self.mortality]
+        lives = lives._replace(
+            mortality_table=_assign(self.mortality, "mortality", mortality, policies, ages, limits),
+            lapse_table=_assign(self.lapse, "lapse", lapse, policies, ages, np.inf),
+        )
+        return Placement(np.broadcast_to(0, len(ages)), lives, self.reference_rate or np.nan)
+
+
+def _assign(
+    entries: Sequence[ClassTable],
+    side: Decrement,
+    hazards: np.ndarray,
+    policies: Policies,
+    ages: np.ndarray,
+    limits: Any,
+) -> np.ndarray:
+    """Each policy's table. One that its table cannot start, at its issue age, is rejected."""
+    chosen = assign_tables(entries, policies, f"{side} table")
+    starts = np.pad(hazards[:, :, 0] < CLOSING_HAZARD, ((0, 0), (0, 1)))
+    known = np.clip(np.nan_to_num(ages), 0, hazards.shape[1])
+    covered = starts[chosen, known.astype(int)] & starts[chosen, np.ceil(known).astype(int)]
+    policies.reject(
+        policies.sound & ~(covered & (ages < np.broadcast_to(limits, len(entries))[chosen])),
+        lambda row: (
+            f"issue_age {ages[row]:g} is outside the table {entries[chosen[row]].table.name}"
+        ),
+    )
+    return chosen

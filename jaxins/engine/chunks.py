@@ -1,0 +1,131 @@
+"""Run one compiled function over any number of policies, in chunks of a fixed size.
+
+Policies are independent, so chunks are simply dealt out: to processes, then to each one's devices
+or cores. A slow chunk holds up no other, and the only communication is of the results.
+"""
+
+import threading
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxins.engine.devices import chunk_size, core_count, from_all_processes, working_devices
+from jaxins.errors import InputError
+
+Advance = Callable[[int], None]
+"""Told how many more policies are finished."""
+
+
+def shared_out(advance: Advance | None, policies: int, parts: int) -> Advance | None:
+    """Count finished parts as their share of the policies."""
+    if advance is None:
+        return None
+    done, counting = 0, threading.Lock()
+
+    def tell(more: int) -> None:
+        nonlocal done
+        with counting:
+            done += more
+            advance(done * policies // parts - (done - more) * policies // parts)
+
+    return tell
+
+
+def require_agreement(inputs: Any) -> None:
+    """Processes that share a run must all have been given the same numbers."""
+    if jax.process_count() > 1:
+        digest = 0
+        for column in filter(eqx.is_array, jax.tree.leaves(inputs)):
+            digest = zlib.crc32(np.ascontiguousarray(column, np.float32).tobytes(), digest)
+        if np.ptp(from_all_processes(np.array([digest // 2], np.int32))):
+            raise InputError("the processes were not given the same policies and basis")
+
+
+def map_chunks(
+    function: Callable[..., Any],
+    columns: tuple[Any, ...],
+    size: int | None,
+    advance: Advance | None = None,
+    compiled: bool = False,
+) -> Any:
+    """Apply `function` to about `size` rows at a time of trees of NumPy arrays, and join results.
+
+    The last chunk is padded with its own last row, so that only one shape is ever compiled. With
+    no `size`, the function takes one row, which is then a whole block. Under `jax.distributed`,
+    every process must make the same call, and each gets all the results.
+    """
+    if size is None:
+        one_block = function
+
+        def function(*blocks: Any) -> Any:
+            results = one_block(*jax.tree.map(lambda x: x[0], blocks))
+            return jax.tree.map(lambda x: np.asarray(x)[None], results)
+
+    count, processes = len(jax.tree.leaves(columns)[0]), jax.process_count()
+    if processes == 1:
+        return _map_locally(function, columns, size, advance, compiled)
+    share = -(-count // processes)
+    own = np.minimum(np.arange(share) * processes + jax.process_index(), count - 1)
+    for_all = shared_out(advance, count, share)
+    results = _map_locally(
+        function, jax.tree.map(lambda x: x[own], columns), size, for_all, compiled
+    )
+    return jax.tree.map(
+        lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:count], from_all_processes(results)
+    )
+
+
+def _map_locally(
+    function: Callable[..., Any],
+    columns: tuple[Any, ...],
+    on_a_core: int | None,
+    advance: Advance | None,
+    compiled: bool,
+) -> Any:
+    count, devices = len(jax.tree.leaves(columns)[0]), working_devices()
+    size = chunk_size(on_a_core, count) if on_a_core else 1
+    precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def solve(start: int) -> Any:
+        rows = min(size, count - start)
+
+        def cut(column: np.ndarray) -> np.ndarray:
+            chunk = column[start : start + size]
+            return chunk if rows == size else chunk[np.minimum(np.arange(size), rows - 1)]
+
+        # JAX keeps these settings per thread.
+        with jax.enable_x64(precision), jax.default_device(devices[start // size % len(devices)]):
+            results = function(*jax.tree.map(cut, columns))
+        results = jax.tree.map(lambda result: np.asarray(result)[:rows], results)
+        if advance is not None:
+            advance(rows)
+        return results
+
+    def store(start: int) -> None:
+        results = solve(start)
+        with allocating:
+            if not joined:
+                joined.append(
+                    jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), results)
+                )
+        for column, part in zip(jax.tree.leaves(joined), jax.tree.leaves(results), strict=True):
+            column[start : start + size] = part
+
+    joined: list[Any] = []
+    allocating, starts = threading.Lock(), range(0, count, size)
+    if not compiled:  # The first chunk runs alone, or every thread would compile for itself.
+        store(0)
+    # Spare threads prepare one chunk while another is solved.
+    pool = ThreadPoolExecutor(
+        core_count() + 1 if devices[0].platform == "cpu" else 2 * len(devices)
+    )
+    try:
+        list(pool.map(store, starts if compiled else starts[1:]))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return joined[0]

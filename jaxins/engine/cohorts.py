@@ -1,0 +1,111 @@
+"""Stage 1: from a basis, some cohorts and paths of prices, to yearly forces of death and lapse.
+
+This is the only place where the engine knows of health. Cohorts and their paths lie side by side
+on the last axis, and share one grid of health, so a year's diffusion is one matrix product.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.bases.anchoring import AnchoredTables, anchor
+from jaxins.bases.assumptions import AbstractAssumptions, Lives
+from jaxins.model.checks import Scalar
+from jaxins.model.model import factors_in
+from jaxins.pricing.contract import LONGEST_TERM
+from jaxins.solvers.control import any_in_batch
+from jaxins.solvers.grid.cell_rates import cell_rates
+from jaxins.solvers.grid.solver import Grid
+from jaxins.solvers.grid.thinning import holding_factors, thinned, without_healthiest
+from jaxins.solvers.grid.yearly import motion_on, yearly_hazards
+
+ByPath = Float[Array, "years paths cohorts"]
+Forces = Float[Array, "years 2 paths*cohorts"]
+
+
+def years_followed(assumptions: AbstractAssumptions) -> int:
+    """After these, a cohort's last forces go on for ever."""
+    return assumptions.grid.horizon or LONGEST_TERM + 1
+
+
+def forces_on_tables(assumptions: AbstractAssumptions, lives: Lives) -> Forces:
+    """At the reference premium, an anchored cohort's forces are simply looked up."""
+    return jax.vmap(assumptions.held, out_axes=-1)(lives)  # type: ignore[return-value]
+
+
+def forces_at_prices(
+    assumptions: AbstractAssumptions,
+    lives: Lives,
+    prices: ByPath,
+    until: Scalar,
+    leaving: ByPath | None = None,
+) -> Forces:
+    """`prices` are relative to the reference premium. The rest is as for `forces_at_multiples`."""
+    if (response := assumptions.response) is not None:
+        forces = forces_at_multiples(assumptions, lives, response.factor(prices), until, leaving)
+        return forces[..., len(lives.age) :]
+    grid = assumptions.grid
+    if grid.extrapolate:
+        grid = Grid(128, 4, extrapolate=False, bounds=grid.bounds)
+
+    def follow(life: Lives, prices: Array, leaving: Array | None) -> Array:
+        model = assumptions.model_of(life)
+        if assumptions.held(life) is not None:
+            model = anchor(assumptions, life, until)[0]
+        prices *= assumptions.base_price
+        return yearly_hazards(model, prices, grid, len(prices), leaving=leaving)[0]
+
+    forces = jax.vmap(jax.vmap(follow, (0, 1, 1), -1), (None, 1, 1), 2)(lives, prices, leaving)
+    return forces.reshape(len(prices), 2, -1)
+
+
+def forces_at_multiples(
+    assumptions: AbstractAssumptions,
+    lives: Lives,
+    multiples: ByPath,
+    until: Scalar,
+    leaving: ByPath | None = None,
+) -> Forces:
+    """Follow each cohort at the reference premium, and then with each path of multiples on lapse.
+
+    The forces are sound for `until` years. `leaving` is the share of a path's lives, the
+    healthiest, that leaves as each year starts.
+    """
+    years, paths, cohorts = multiples.shape
+    model = assumptions.model_of(Lives(jnp.zeros(()), jnp.ones(())))
+    first, moves, starts, ends = motion_on(model, assumptions.grid, years)
+
+    def on_cells(life: Lives) -> Float[Array, "years 2 cells"]:
+        model = assumptions.model_of(life)
+        rates = jax.vmap(cell_rates(model, assumptions.base_price))(
+            starts + life.age, ends + life.age
+        )
+        return rates * jax.vmap(factors_in, (None, 0))(model, np.arange(years))[..., None]
+
+    def one_year(masses: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+        move, rates, held, multiples, leaving = inputs
+        if leaving is not None:
+            masses = without_healthiest(masses, jnp.pad(leaving.ravel(), (cohorts, 0)))
+        masses = jnp.maximum(jnp.matmul(move, masses, precision="highest"), 0.0)
+        masses /= masses.sum(axis=0)
+        if held is not None:
+            rates *= holding_factors(masses[:, :cohorts], rates, held)[:, None]
+        mortality, lapse = (jnp.tile(rate, masses.shape[1] // rate.shape[1]) for rate in rates)
+        return thinned(masses, (mortality, lapse * jnp.append(jnp.ones(cohorts), multiples)))
+
+    def skip(masses: Array, _: Any) -> tuple[Array, Array]:
+        return masses, jnp.zeros((2, masses.shape[1]))
+
+    @jax.checkpoint
+    def step(masses: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+        return jax.lax.cond(any_in_batch(inputs[0] < until), one_year, skip, masses, inputs[1:])
+
+    # On anchored tables, only the factors that hold the tables differ from cohort to cohort.
+    blank = Lives(jnp.zeros(1), jnp.ones(1), None, None)
+    differing = blank if isinstance(assumptions, AnchoredTables) else lives
+    rates, held = jax.vmap(on_cells, out_axes=-1)(differing), forces_on_tables(assumptions, lives)
+    masses = jnp.broadcast_to(first[:, None], (len(first), (1 + paths) * cohorts))
+    return jax.lax.scan(step, masses, (np.arange(years), moves, rates, held, multiples, leaving))[1]

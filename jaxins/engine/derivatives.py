@@ -1,0 +1,124 @@
+"""Each policy's own derivatives: one reverse pass for it, at its solved premium.
+
+The premium solves VAR(p, θ) = 0, so dp/dθ = -VAR_θ / VAR_p. Had lapse ignored the change in p, the
+divisor would have been the annuity, and that is the direct effect.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.bases.models import MovedModel
+from jaxins.engine.direct import case_of
+from jaxins.engine.rows import Rows
+from jaxins.engine.step_kernel.sweep import Loads, unit_return
+from jaxins.model.checks import Scalar
+from jaxins.model.names import leaves_by_name, with_leaves
+from jaxins.pricing.case import Case, Past
+
+EXPENSES = ("premium_expense", "initial_expense", "policy_expense", "claim_expense")
+Slots = Float[Any, "policies slots"]
+
+
+class Slopes(NamedTuple):
+    """Per unit of sum insured. What is `None` is `premium` times a number for each policy."""
+
+    premium: Slots
+    direct: Slots | None
+    value: Slots | None
+    direct_share: Float[Any, " policies"]
+    value_share: Float[Any, " policies"]
+    finite: Bool[Any, " policies"]
+
+
+def _numbers_of(assumptions: AbstractAssumptions, row: Rows, names: tuple[str, ...]) -> list[Array]:
+    """A name is an expense of the row, or a path in the assumptions."""
+    known = leaves_by_name(assumptions) | {
+        n: row.terms[n] * row.patterns.get(n, 1) for n in EXPENSES
+    }
+    return [known[name] for name in names]
+
+
+def _with_numbers(
+    assumptions: Any, row: Rows, names: tuple[str, ...], numbers: list[Array]
+) -> tuple[Any, Rows]:
+    given = dict(zip(names, numbers, strict=True))
+    terms = row.terms | {name: given[name] for name in EXPENSES if name in given}
+    patterns = {name: x for name, x in row.patterns.items() if name not in given}
+    return with_leaves(assumptions, given), row._replace(terms=terms, patterns=patterns)
+
+
+def _flat(slopes: list[Array]) -> Array:
+    return jnp.concatenate([slope.ravel() for slope in slopes])
+
+
+@eqx.filter_jit
+def direct_slopes(
+    assumptions: AbstractAssumptions,
+    names: tuple[str, ...],
+    frequency: int | None,
+    rows: Rows,
+    rates: Array,
+) -> Slopes:
+    """`rates` are the break-even ones. Every row has a premium."""
+
+    def one(row: Rows, rate: Scalar) -> Slopes:
+        local, life = assumptions.local(row.lives)
+
+        def returns(numbers: list[Array], rate: Scalar) -> tuple[Array, Array]:
+            own, policy = _with_numbers(local, row._replace(lives=life), names, numbers)
+            case, _ = case_of(own, policy, frequency)
+
+            def at(rate: Scalar, duration: Scalar, margin: Scalar) -> Array:
+                past = Past(duration, rate) if case.by_year else None
+                legs = Case(case.model, case.contract, case.solver, past).legs(rate)
+                annuity = legs.annuity - margin * legs.gross_annuity
+                return jnp.stack([rate * annuity - legs.outgo, annuity])
+
+            pairs = (rate, row.premium_rate), (0.0, row.duration), (row.terms["profit_margin"], 0.0)
+            (target, annuity), (value, _) = jax.vmap(at)(*map(jnp.array, pairs))
+            lapse: Any = case.model.lapse
+            reference = jnp.log(lapse.reference) if own.has_references else 0 * rate
+            return jnp.stack([target, value, reference]), annuity
+
+        (slopes, by_rate), annuity = jax.jacrev(returns, (0, 1), has_aux=True)(
+            _numbers_of(local, row, names), rate
+        )
+        target, value, reference = jax.vmap(_flat)(slopes)
+        # Lapse sees the premium over its reference, so a reference that moves is feedback too.
+        held = target + rate * (by_rate[0] - annuity) * reference
+        found = -target / by_rate[0], -held / annuity, value
+        return Slopes(*found, 0 * rate, 0 * rate, jnp.isfinite(jnp.stack(found)).all())
+
+    return jax.vmap(one)(rows, rates)
+
+
+@eqx.filter_jit
+def kernel_slopes(
+    assumptions: MovedModel, names: tuple[str, ...], valued: bool, rows: Rows, rates: Array
+) -> Slopes:
+    """Through the cut-down sweep. Unless `valued`, each policy pays its break-even premium."""
+
+    def one(row: Rows, rate: Scalar) -> Slopes:
+        def target(numbers: list[Array], rate: Scalar, drain: Scalar, margin: Scalar) -> Scalar:
+            own, policy = _with_numbers(assumptions, row, names, numbers)
+            share, initial, yearly, claim = (policy.terms[name] for name in EXPENSES)
+            loads = Loads(share + margin, initial, yearly + drain, claim)
+            return unit_return(own.model, row.lives.age, row.lives.multiplier, rate, loads)
+
+        gradient, zero = jax.grad(target, (0, 1, 2)), jnp.zeros_like(rate)
+        numbers, margin = _numbers_of(assumptions, row, names), row.terms["profit_margin"]
+        slopes, by_rate, by_drain = gradient(numbers, rate, zero, margin)
+        annuity = -by_drain * (1 - margin - row.terms["premium_expense"])
+        value = _flat(gradient(numbers, row.premium_rate, zero, zero)[0]) if valued else None
+        total = sum(slope.sum() for slope in slopes) / by_rate + (
+            0 if value is None else value.sum()
+        )
+        premium = _flat(slopes) * (-1 / by_rate)
+        return Slopes(premium, None, value, by_rate / annuity, -by_rate, jnp.isfinite(total))
+
+    return jax.vmap(one)(rows, rates)

@@ -1,0 +1,109 @@
+"""The way for any model and contract: `break_even` itself, for each distinct policy."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.bases.models import MovedModel
+from jaxins.engine.blocks import kinds_of
+from jaxins.engine.chunks import Advance, map_chunks, shared_out
+from jaxins.engine.rows import Rows, select, spelt_out
+from jaxins.model.checks import Scalar
+from jaxins.pricing.break_even import smallest_zero
+from jaxins.pricing.case import Case, Past
+from jaxins.pricing.contract import Contract
+from jaxins.pricing.value import return_at
+from jaxins.solvers.marching import AbstractMarchingSolver
+from jaxins.status import Status, StatusCode, first_failure, nan_on_failure
+
+_NUMBERS_PER_CHUNK = 2**15
+
+
+class Priced(NamedTuple):
+    """Per policy and unit of sum insured: the break-even premium, and VAR at its own premium."""
+
+    rates: Any
+    returns: Any
+    reference_rates: Any
+    status: Any
+
+    @classmethod
+    def blank(cls, count: int) -> "Priced":
+        """Results for policies that are invalid until priced."""
+        return cls(*np.full((3, count), np.nan), np.full(count, Status.INVALID_INPUT, np.int8))
+
+    def fill(self, rows: np.ndarray, results: "Priced") -> None:
+        for whole, part in zip(self, results, strict=True):
+            whole[slice(None) if len(part) == len(whole) else rows] = part
+
+
+def case_of(
+    assumptions: AbstractAssumptions, row: Rows, frequency: int | None
+) -> tuple[Case, StatusCode]:
+    """One policy's case, for a unit of sum insured."""
+    terms = row.terms | {name: row.terms[name] * x for name, x in row.patterns.items()}
+    if isinstance(assumptions, MovedModel) and assumptions.is_timeless:
+        terms = {name: x for name, x in terms.items() if not name.endswith(("term", "benefit"))}
+    return assumptions.case_for(row.lives, row.reference_rate, Contract(1.0, frequency, **terms))
+
+
+def value_of(case: Case, row: Rows, rate: Scalar) -> tuple[Scalar, StatusCode]:
+    past = Past(row.duration, rate) if case.by_year else None
+    return return_at(Case(case.model, case.contract, case.solver, past), rate)
+
+
+def by_frequency(rows: Rows, members: np.ndarray) -> Iterator[tuple[int | None, np.ndarray]]:
+    """Split a mask by payment frequency, which a solver's program has built in."""
+    for frequency in np.flatnonzero(np.bincount(rows.frequency[members])).tolist():
+        yield frequency or None, members & (rows.frequency == frequency)
+
+
+def map_distinct(
+    function: Callable[..., Any], rows: Rows, size: int, advance: Advance | None, *others: Any
+) -> Any:
+    """Each policy's results. Those that are alike per unit of sum insured are solved once."""
+    patterns = [pattern.row for pattern in rows.patterns.values()]
+    first, kind = kinds_of((rows._replace(patterns=patterns, sum_insured=None, count=None), others))
+    # A chunk runs until its longest policy ends.
+    order = np.argsort(rows.terms["term"][first], kind="stable")
+
+    def solve(numbers: np.ndarray) -> Any:
+        return function(spelt_out(select(rows, numbers)), *select(others, numbers))
+
+    results = map_chunks(solve, (first[order],), size, shared_out(advance, len(kind), len(first)))
+    return select(results, np.argsort(order)[kind])
+
+
+def price_directly(
+    assumptions: AbstractAssumptions, rows: Rows, frequency: int | None, advance: Advance | None
+) -> Priced:
+    size = 32
+    if isinstance(assumptions, MovedModel):  # Each policy carries its own copy of the model.
+        numbers = sum(x.size for x in jax.tree.leaves(assumptions.model) if eqx.is_array(x))
+        is_slow = frequency or isinstance(assumptions.solver, AbstractMarchingSolver)
+        size = int(np.clip(_NUMBERS_PER_CHUNK // numbers, 1, 4 if is_slow else 128))
+    solve = functools.partial(_price, assumptions, frequency, not np.isnan(rows.premium_rate).all())
+    return map_distinct(solve, rows, size, advance)
+
+
+@eqx.filter_jit
+@eqx.filter_vmap(in_axes=(None, None, None, 0))
+def _price(
+    assumptions: AbstractAssumptions, frequency: int | None, values: bool, row: Rows
+) -> Priced:
+    case, status = case_of(assumptions, row, frequency)
+    zero, value = smallest_zero(case), jnp.array(jnp.nan)
+    found = first_failure(status, zero.status)
+    if values:
+        has_premium = ~jnp.isnan(row.premium_rate)
+        value, valued = value_of(case, row, jnp.where(has_premium, row.premium_rate, 0.01))
+        value = jnp.where(has_premium, nan_on_failure(value, status), jnp.nan)
+        found = first_failure(status, valued * has_premium, zero.status)
+    reference = case.model.lapse.reference if assumptions.has_references else row.reference_rate  # type: ignore[union-attr]
+    return Priced(nan_on_failure(zero.premium, found), value, reference, found)

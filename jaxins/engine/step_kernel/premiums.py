@@ -1,0 +1,170 @@
+"""The fast path for whole life on a step model: a good start, then mostly one exact sweep."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.bases.models import MovedModel
+from jaxins.engine.blocks import is_constant
+from jaxins.engine.chunks import Advance, map_chunks
+from jaxins.engine.direct import Priced
+from jaxins.engine.rows import Rows, select
+from jaxins.engine.step_kernel.lattice import COARSE, FINE, Lattice
+from jaxins.engine.step_kernel.secant import Roots, compiled_solver
+from jaxins.engine.step_kernel.sweep import Loads, kernel_applies, unit_return
+from jaxins.engine.step_kernel.uniqueness import rises_up_to
+from jaxins.model.checks import Scalar
+from jaxins.model.health import BrownianMotion
+from jaxins.model.model import Model
+from jaxins.pricing.search import HIGHEST_RATE
+from jaxins.solvers.steps.layout import steps_of
+from jaxins.solvers.steps.sweep import Sweep
+from jaxins.status import Status
+
+CHUNK = 4096
+_MOST_SWEEPS = 40
+
+_WORTH_A_FINE_LATTICE = 40 * CHUNK
+_LARGEST_DOUBT = 1e-3
+
+_Policies = tuple[np.ndarray, np.ndarray, Loads | None]  # Ages, multipliers and expenses.
+
+
+def suits_kernel(assumptions: AbstractAssumptions, rows: Rows) -> Bool[np.ndarray, " policies"]:
+    """Which policies are level, with killing rates at any premium that the kernel can divide by."""
+    is_exact = isinstance(assumptions, MovedModel) and isinstance(assumptions.solver, Sweep)
+    if not (is_exact and kernel_applies(model := assumptions.model)):  # type: ignore[attr-defined]
+        return np.zeros(len(rows.duration), bool)
+    terms = rows.terms
+    plain = (
+        (terms["surrender_values"] == 0)
+        & (terms["premium_schedule"] == 1)
+        & (terms["profit_margin"] >= 0)
+        & (rows.frequency == 0)
+    )
+    return plain & (rows.lives.multiplier >= np.asarray(_least_multiplier(model)))
+
+
+@eqx.filter_jit
+def _least_multiplier(model: Model) -> Scalar:
+    assert isinstance(model.health, BrownianMotion)
+    steps = steps_of(model, jnp.zeros(()))
+    least_killing = 1e-4 if steps.mortality.dtype == jnp.float64 else 5e-3
+    shortfall = least_killing - model.interest.force - steps.lapse
+    frozen = (model.health.drift == 0) & (model.health.volatility == 0)
+    return jnp.max(
+        jnp.where(frozen, jnp.inf, jnp.where(shortfall > 0, shortfall / steps.mortality, 0))
+    )
+
+
+def price_on_kernel(assumptions: Any, rows: Rows, advance: Advance | None) -> Priced:
+    """A policy with any status but `OK` must be solved directly."""
+    model = assumptions.model
+    expenses = [rows.terms[f"{kind}_expense"] for kind in ("premium", "initial", "policy", "claim")]
+    margin = rows.terms["profit_margin"]
+    loads = Loads(*expenses) if any(column.any() for column in (*expenses, margin)) else None
+    shares = expenses[0] + margin if margin.any() else expenses[0]
+    rates = _rates(
+        model,
+        (rows.lives.age, rows.lives.multiplier, loads and loads._replace(share=shares)),
+        advance,
+    )
+    returns = rows.premium_rate
+    if not np.isnan(returns).all():
+        returns = map_chunks(
+            functools.partial(_returns, model),
+            (rows.lives.age, rows.lives.multiplier, returns, loads),
+            CHUNK,
+        )
+    status = np.isnan(rates) * np.int8(Status.NOT_CONVERGED)
+    return Priced(rates, returns, rows.reference_rate, status)
+
+
+def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.ndarray:
+    ages, multipliers, loads = policies
+    solver, lattice, doubt = _Solver(model), Lattice.covering(ages, multipliers, COARSE), np.inf
+    with ThreadPoolExecutor(1) as spare:  # The coarse lattice is one chunk, and leaves a core idle.
+        sorting = spare.submit(_by_age, policies)
+        if len(ages) > CHUNK:
+            nodes = solver.run(_at_nodes(lattice, loads), lattice, most_sweeps=6)
+            lattice = lattice.solved(nodes.rate, nodes.slope)
+        order, policies = sorting.result()
+    alike = all(is_constant(column) for column in loads or ())
+    if len(ages) > _WORTH_A_FINE_LATTICE and alike and jnp.result_type(float) == jnp.float64:
+        lattice, doubt = solver.refined(lattice, policies)
+
+    roots = solver.run(
+        policies, lattice, doubt, 1 if doubt < _LARGEST_DOUBT else _MOST_SWEEPS, advance
+    )
+    if doubt < _LARGEST_DOUBT and (left := ~roots.converged).any():
+        finished = solver.run(select(policies, left), select(roots[:2], left), 2 * doubt)
+        roots.rate[left], roots.converged[left] = finished.rate, finished.converged
+    highest = np.minimum(np.max(roots.rate, where=roots.converged, initial=1e-6), HIGHEST_RATE)
+    proven = rises_up_to(model, jnp.asarray(multipliers.min()), jnp.asarray(highest, float))
+    rates = np.empty(len(ages))
+    roots.rate[~roots.converged | (roots.rate > np.asarray(proven))] = np.nan
+    rates[order] = roots.rate
+    return rates
+
+
+def _by_age(policies: _Policies) -> tuple[np.ndarray, _Policies]:
+    """Policies of like age share a chunk, which can then skip the steps far behind them all."""
+    ages = policies[0]
+    ranks = (ages - ages.min()) * (255 / max(np.ptp(ages), 1e-9))
+    order = np.argsort(ranks.astype(np.uint8), kind="stable")
+    return order, select(policies, order)
+
+
+def _at_nodes(lattice: Lattice, loads: Loads | None) -> _Policies:
+    ages, multipliers = lattice.policies()
+    return ages, multipliers, jax.tree.map(lambda x: np.full(len(ages), x.mean()), loads)
+
+
+class _Solver:
+    def __init__(self, model: Model):
+        self.leaves, self.structure = jax.tree.flatten(model)
+        self.has_run = False
+
+    def run(
+        self,
+        policies: _Policies,
+        start: Lattice | tuple[np.ndarray, ...],
+        doubt: float = np.inf,
+        most_sweeps: int = _MOST_SWEEPS,
+        advance: Advance | None = None,
+    ) -> Roots:
+        settings = self.structure, self.leaves, np.float64(doubt), np.int32(most_sweeps)
+
+        def solve(policies: _Policies, own: Any) -> Roots:
+            return compiled_solver()(*settings, policies, own or _starts(start, *policies[:2]))
+
+        columns = policies, None if isinstance(start, Lattice) else start
+        roots, self.has_run = map_chunks(solve, columns, CHUNK, advance, self.has_run), True
+        return roots
+
+    def refined(self, coarse: Lattice, policies: _Policies) -> tuple[Lattice, float]:
+        """A fine lattice, and three times its worst miss of a slope on a sample of the policies."""
+        fine = Lattice.covering(*policies[:2], FINE)
+        sample = select(policies, np.linspace(0, len(policies[0]) - 1, CHUNK, dtype=int))
+        both = jax.tree.map(np.append, sample, _at_nodes(fine, policies[2]))
+        # A secant from just beside the root has the slope at the root.
+        near = self.run(both, coarse, most_sweeps=1)
+        rates, slopes, converged = self.run(both, (near.rate * (1 + 1e-6), near.slope))
+        fine = fine.solved(rates[CHUNK:], slopes[CHUNK:])
+        misses = np.abs(np.asarray(_starts(fine, *sample[:2])[1]) / slopes[:CHUNK] - 1)
+        return fine, float(3 * np.where(converged[:CHUNK], misses, np.inf).max() + 1e-6)
+
+
+def _starts(lattice: Any, ages: np.ndarray, multipliers: np.ndarray) -> tuple[Array, Array]:
+    return _interpolate(lattice, ages, np.log(multipliers))  # XLA's logarithm is not vectorised.
+
+
+_interpolate = jax.jit(jax.vmap(Lattice.start, (None, 0, 0)))
+_returns = jax.jit(jax.vmap(unit_return, in_axes=(None, 0, 0, 0, 0)))

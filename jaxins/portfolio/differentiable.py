@@ -1,0 +1,156 @@
+"""A book's value as a pure JAX function of the basis and of its prices."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.bases.basis import AbstractBasis
+from jaxins.bases.models import as_basis
+from jaxins.engine.book import Portfolio
+from jaxins.engine.direct import by_frequency, case_of, value_of
+from jaxins.engine.premiums import with_premiums
+from jaxins.engine.rows import Pattern, Rows, select, spelt_out
+from jaxins.engine.valuation import Layout, block_values, is_on_tables
+from jaxins.errors import InputError
+from jaxins.model.checks import NON_NEGATIVE, Requirement, as_count, as_floats, enforce, is_traced
+from jaxins.model.model import Model
+from jaxins.pricing.contract import TERM, Contract
+from jaxins.status import Status, nan_on_failure
+
+
+class _Part(eqx.Module):
+    """Policies with one set of assumptions. Each layout comes with the policies' places in it."""
+
+    positions: Int[Array, " policies"]
+    rows: Rows
+    together: tuple[Layout, Array] | None  # For one price, at which like policies share a path,
+    apart: tuple[Layout, Array] | None  # and for a price each. Without them, a solver takes each.
+    number: int = eqx.field(static=True)
+    frequency: int | None = eqx.field(static=True)
+    on_tables: bool = eqx.field(static=True)
+
+
+class Book(eqx.Module):
+    """Policies that are ready for `book_value`. `problems` says, by row from 0, which have no value."""
+
+    parts: tuple[_Part, ...]
+    size: int = eqx.field(static=True)
+    problems: dict[int, str] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __repr__(self) -> str:
+        return f"Book of {self.size:,} policies, of which {len(self.problems):,} have a problem"
+
+
+def prepare_book(
+    basis: AbstractBasis | Model, policies: Any, *, contract: Contract | None = None
+) -> Book:
+    """Check some policies and sort them into cohorts, once, for any number of `book_value` calls.
+
+    The arguments are those of `price_portfolio`. A policy with no `premium` gets its break-even
+    one on this basis, and keeps it. The result is a pytree of arrays.
+    """
+    portfolio, parts = Portfolio.of(basis := as_basis(basis), policies, contract), []
+    problems = dict(portfolio.policies.problems)
+    for members, number, assumptions, given in portfolio.groups:
+        (rows, status), positions = with_premiums(assumptions, given), np.flatnonzero(members)
+        problems |= {int(positions[n]): Status(status[n]).message for n in np.flatnonzero(status)}
+        in_bulk, sound = assumptions.response is not None, status == Status.OK
+        for frequency, own in (
+            [(None, sound)] * bool(sound.any()) if in_bulk else by_frequency(rows, sound)
+        ):
+            chosen, layouts = select(rows, own), [None, None]
+            if in_bulk:
+                layouts = [Layout.of(assumptions, chosen, *keys) for keys in ((), [positions[own]])]  # type: ignore[misc]
+            on_tables = bool(is_on_tables(assumptions, chosen).all())
+            parts.append(_Part(positions[own], chosen, *layouts, number, frequency, on_tables))  # type: ignore[call-arg, arg-type]
+    return Book(jax.device_put(tuple(parts)), len(portfolio.policies), problems, basis._structure)
+
+
+def book_value(
+    basis: AbstractBasis | Model, book: Book, price: ArrayLike = 1.0, *, from_year: int = 1
+) -> Float[Array, " policies"]:
+    """Each policy's expected return, in input order. It works under any JAX transformation.
+
+    `price` multiplies the premiums from policy year `from_year` on: one number, or one for each
+    policy. The reference premium stays where it was, so lapse responds. `basis` may differ from
+    the one that the book was prepared for in any of its numbers. A row in `book.problems` is NaN.
+
+    >>> import equinox as eqx, jaxins as ji
+    >>> basis = ji.anchored_basis(mortality=0.01, lapse=0.05, interest=0.0)
+    >>> policy = {"issue_age": [40], "sum_insured": [1000], "term": [1], "premium": [12]}
+    >>> book = ji.prepare_book(basis, policy, contract=ji.Contract(frequency=1))
+    >>> round(float(ji.book_value(basis, book)[0]), 2)
+    2.25
+    >>> slopes = eqx.filter_grad(lambda basis: ji.book_value(basis, book).sum())(basis)
+    >>> round(float(slopes.interest), 2)
+    9.75
+    """
+    if not isinstance(book, Book):
+        raise InputError(f"book must come from prepare_book, but is a {type(book).__name__}")
+    if (basis := as_basis(basis))._structure != book.structure:
+        raise InputError(
+            "the book was prepared for a basis of another kind, or with other classes, ages or reference premiums"
+        )
+    from_year = as_count(from_year, "from_year")
+    enforce(Requirement("from_year", np.asarray(float(from_year)), TERM))
+    prices = as_floats(price, "price")
+    enforce(Requirement("price", prices, NON_NEGATIVE))
+    if prices.shape not in ((), (book.size,)):
+        raise InputError(f"price must be one number or {book.size:,}, but has shape {prices.shape}")
+    unchanged = not is_traced(prices) and bool(np.all(np.asarray(prices) == 1))
+    values = jnp.full(book.size, jnp.nan)
+    for part in book.parts:
+        own = _values(
+            basis._assumptions(part.number), part, None if unchanged else prices, from_year
+        )
+        values = values.at[part.positions].set(own)
+    return values * jnp.where(NON_NEGATIVE.holds(prices), 1.0, jnp.nan)
+
+
+@eqx.filter_jit
+def _values(
+    assumptions: AbstractAssumptions, part: _Part, prices: Array | None, from_year: int
+) -> Float[Array, " policies"]:
+    rows, apart = part.rows, prices is not None and prices.ndim > 0
+    if prices is not None:
+        prices = jnp.broadcast_to(prices[part.positions] if apart else prices, part.positions.shape)
+        rows = _repriced(rows, prices, from_year)
+    if (laid_out := part.apart if apart else part.together) is None:
+        solve = functools.partial(_value_directly, assumptions, part.frequency, from_year > 1)
+        return rows.sum_insured * jax.lax.map(solve, spelt_out(rows), batch_size=8)
+    on_tables = part.on_tables and prices is None
+
+    @jax.checkpoint
+    def one_block(layout: Layout) -> Array:
+        return block_values(assumptions, layout.block(rows), on_tables)
+
+    return rows.sum_insured * jax.lax.map(one_block, laid_out[0]).ravel()[laid_out[1]]
+
+
+def _repriced(rows: Rows, prices: Float[Array, " policies"], from_year: int) -> Rows:
+    if from_year == 1:
+        return rows._replace(premium_rate=rows.premium_rate * prices)
+    schedule = spelt_out(rows).patterns.get("premium_schedule", jnp.ones((len(prices), 1)))
+    years = np.arange(max(from_year, schedule.shape[1]))
+    changes = jnp.where(years + 1 >= from_year, prices[:, None], 1.0)
+    table = schedule[:, np.minimum(years, schedule.shape[1] - 1)] * changes
+    return rows._replace(
+        patterns=rows.patterns | {"premium_schedule": Pattern(table, jnp.arange(len(table)))}
+    )
+
+
+def _value_directly(assumptions: Any, frequency: int | None, by_year: bool, row: Rows) -> Array:
+    case, status = case_of(assumptions, row, frequency)
+    if by_year:
+        case = eqx.tree_at(lambda case: case.solver, case, assumptions.grid)
+    return nan_on_failure(value_of(case, row, row.premium_rate)[0], status)

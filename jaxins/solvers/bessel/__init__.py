@@ -1,0 +1,1 @@
+"""The squared Bessel model, in closed form."""

@@ -1,0 +1,1 @@
+"""Any diffusion in one dimension, on a moving grid."""

@@ -1,0 +1,96 @@
+"""Deaths and lapses on the grid's cells. Trailing axes hold many cohorts side by side."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxins.model.table import CLOSING_HAZARD
+from jaxins.solvers.life_table import equivalent_hazards
+from jaxins.solvers.special import exprel
+
+Masses = Float[Array, "cells *cohorts"]
+OnCells = Float[Any, "2 cells *#cohorts"]
+Pair = Float[Array, "2 *cohorts"]  # For mortality, and for lapse.
+
+_EXTINCT = 1e4  # A hazard, over one time step, that nobody survives.
+_MOST_TURNS = 50
+
+
+def thinned(masses: Masses, rates: OnCells, time: Array | float = 1.0) -> tuple[Masses, Pair]:
+    """The survivors' masses, and the cohort's two forces, over a time at constant rates.
+
+    A step that leaves no survivors, as when a table closes, selects nobody: the masses stay.
+    """
+    deaths, lapses = (jnp.minimum(rate, 1e6 * CLOSING_HAZARD) * time for rate in rates)
+    hazard = deaths + lapses
+    # Measured from the best-placed lives, the survivors cannot all underflow.
+    least = jax.lax.stop_gradient(jnp.where(masses > 1e-30, hazard, jnp.inf).min(axis=0))
+    selects = (least < _EXTINCT).astype(hazard.dtype)
+    survivors = masses * jnp.exp(jnp.minimum(least - hazard, 30.0) * selects)
+    exposure, left = masses * exprel(-hazard * selects), survivors.sum(axis=0)
+    exits = jnp.stack([jnp.sum(rate * exposure, axis=0) for rate in (deaths, lapses)])
+    few_left = exits[0] + exits[1] > 0.5
+    total = jnp.where(
+        few_left, least - jnp.log(left), -jnp.log1p(-jnp.where(few_left, 0.0, exits[0] + exits[1]))
+    )
+    return survivors / left, equivalent_hazards(exits, total * selects) / time
+
+
+def without_healthiest(masses: Masses, share: Float[Array, "*#cohorts"]) -> Masses:
+    staying = jnp.clip(jnp.cumsum(masses, axis=0) - share, 0.0, masses)
+    return jnp.where(share > 0, staying / (1 - share), masses)
+
+
+def holding_factors(masses: Masses, rates: OnCells, wanted: Pair) -> Pair:
+    """The factors on a year's rates that give the cohort the `wanted` forces, or else NaN.
+
+    A side for which NaN is wanted is left as it is.
+    """
+    free = jnp.isnan(wanted)
+    # Just below the hazard that nobody survives, some forces cannot be reached.
+    wanted = jnp.where(free, 1.0, jnp.where(wanted > _EXTINCT / 10, CLOSING_HAZARD, wanted))
+    return wanted * jnp.exp(_solved(masses, rates, jnp.where(wanted > 0, wanted, 1e-13), free))
+
+
+def _miss(logarithms: Pair, masses: Masses, rates: OnCells, target: Pair, free: Array) -> Pair:
+    """In logarithms, the two equations are nearly straight lines."""
+    found = thinned(masses, rates * (target * jnp.exp(logarithms))[:, None])[1]
+    return jnp.where(free, logarithms, jnp.log(jnp.where(free, 1.0, found) / target))
+
+
+@jax.custom_jvp
+def _solved(masses: Masses, rates: OnCells, target: Pair, free: Array) -> Pair:
+    """Newton's method. Its slopes are differences, which take a third of the time to compile."""
+    nudge = float(jnp.finfo(masses.dtype).eps) ** 0.5
+    nudges = nudge * jnp.eye(3, 2, -1).reshape(3, 2, *[1] * (target.ndim - 1))
+
+    def improve(state: tuple[Pair, Array, int]) -> tuple[Pair, Array, int]:
+        misses = jax.vmap(lambda x: _miss(x, masses, rates, target, free))(state[0] + nudges)
+        step = jnp.clip(_solve_two((misses[1:] - misses[0]) / nudge, misses[0]), -3.0, 3.0)
+        return state[0] - step, jnp.abs(misses[0]).max(axis=0), state[2] + 1
+
+    near = 10 * nudge  # A step from this near leaves an error of about its square.
+    start = -jnp.log(jnp.where(free, 1.0, jnp.sum(rates * masses, axis=1)))
+    found, miss, _ = jax.lax.while_loop(
+        lambda state: jnp.any(state[1] > near) & (state[2] < _MOST_TURNS),
+        improve,
+        (start, jnp.ones_like(target[0]), 0),
+    )
+    return jnp.where(miss <= near, found, jnp.nan)
+
+
+@_solved.defjvp
+def _implicit_slopes(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Pair, Pair]:
+    found = _solved(*primals)
+    _, linear = jax.linearize(lambda *inputs: _miss(*inputs, primals[3]), found, *primals[:3])
+    units = jnp.eye(2).reshape(2, 2, *[1] * (found.ndim - 1)) * jnp.ones_like(found)
+    columns = jax.vmap(lambda unit: linear(unit, *map(jnp.zeros_like, primals[:3])))(units)
+    return found, -_solve_two(columns, linear(jnp.zeros_like(found), *tangents[:3]))
+
+
+def _solve_two(columns: Float[Array, "2 2 *cohorts"], y: Pair) -> Pair:
+    """Cramer's rule, which unlike a factorisation fuses with the work around it."""
+    (a, c), (b, d) = columns
+    return jnp.stack([d * y[0] - b * y[1], a * y[1] - c * y[0]]) / (a * d - b * c)

@@ -1,0 +1,197 @@
+"""`Grid`'s own steps over a fixed number of years, as plain scans, cheap to differentiate."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.model.checks import ByYear, Scalar, in_year
+from jaxins.model.model import Model, factors_in
+from jaxins.solvers.grid.cell_rates import cell_rates, swept
+from jaxins.solvers.grid.solver import (
+    FIRST_YEAR_ROUNDS,
+    Cohort,
+    Grid,
+    advanced,
+    diffused,
+    moved,
+    start_cohort,
+)
+from jaxins.solvers.grid.thinning import holding_factors, thinned, without_healthiest
+from jaxins.solvers.life_table import LifeTable, first_year_fractions
+from jaxins.solvers.marching import AbstractMarchingSolver, Span, lapse_status
+from jaxins.solvers.steps.layout import steps_of
+from jaxins.status import StatusCode
+
+PerYear = Float[Array, "years 2"]
+
+
+class Frame(NamedTuple):
+    """All that `Grid` does to a Brownian step model before it looks at the rates' values."""
+
+    masses: Float[Array, " cells"]
+    moves: Float[Array, "times cells cells"]
+    shares: Float[Array, "*ages times steps cells"]  # Of each cell's time, on each step.
+
+
+def time_points(grid: Grid, years: int) -> np.ndarray:
+    steps = grid.steps_per_year
+    first_year = first_year_fractions(steps * (FIRST_YEAR_ROUNDS if steps > 1 else 1), steps)
+    return np.append(first_year, 1 + np.arange(1, (years - 1) * steps + 1) / steps)
+
+
+def motion_on(model: Model, grid: Grid, years: int) -> tuple[Array, Array, Array, Array]:
+    """The first masses; and for each time step, its matrix and the nodes at its start and end."""
+    mesh, first = start_cohort(model, grid.cells, None)
+    times = time_points(grid, years)
+
+    def step(earlier: Cohort, ends: tuple[Scalar, Scalar]) -> tuple[Cohort, tuple[Any, ...]]:
+        cohort, bands = advanced(mesh, earlier, *ends)
+        return cohort, (bands, earlier.nodes, cohort.nodes)
+
+    bands, starts, ends = jax.lax.scan(step, first, (times[:-1], times[1:]))[1]
+    solve = functools.partial(jnp.matmul, _inverses(*bands), precision="highest")
+    return first.masses, diffused(solve, np.eye(grid.cells)), starts, ends
+
+
+def _inverses(*bands: Float[Array, "times cells"]) -> Float[Array, "times cells cells"]:
+    """Thomas's algorithm. The library's solver would load LAPACK, and cannot be exported."""
+
+    def eliminate(earlier: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+        below, diagonal, above, unit = row
+        pivot = diagonal - below * earlier[0]
+        return ((above / pivot, (unit - below * earlier[1]) / pivot),) * 2
+
+    def substitute(later: Array, row: tuple[Array, Array]) -> tuple[Any, Any]:
+        return (row[1] - row[0] * later,) * 2
+
+    zeros = jnp.zeros_like(bands[0])
+    rows = *(band.T[..., None] for band in bands), np.eye(zeros.shape[1])
+    upper = jax.lax.scan(eliminate, (zeros[:, :1], zeros), rows)[1]
+    return jax.lax.scan(substitute, zeros, upper, reverse=True)[1].swapaxes(0, 1)
+
+
+def frame_of(model: Model, ages: Float[Array, " ages"], grid: Grid, years: int) -> Frame:
+    """For the population moved by each age. Only `shares` depends on that."""
+    masses, moves, starts, ends = motion_on(model, grid, years)
+    edges = steps_of(model, jnp.ones(())).edges
+    on_steps = jax.vmap(swept(edges, jnp.eye(len(edges) + 1)))
+    return Frame(masses, moves, jax.lax.map(lambda age: on_steps(starts + age, ends + age), ages))
+
+
+def yearly_hazards(
+    model: Model,
+    premium_rate: ByYear,
+    grid: Grid,
+    years: int,
+    held: PerYear | None = None,
+    frame: Frame | None = None,
+    leaving: Float[Array, " years"] | None = None,
+) -> tuple[PerYear, PerYear]:
+    """The cohort's forces of mortality and lapse in each policy year, and its duration factors.
+
+    With one step a year, the factors can be made to give `held` forces, where those are not NaN.
+    `leaving` is the share of the cohort, the healthiest, that leaves as each policy year starts.
+    """
+    times = time_points(grid, years)
+    middles = ((times[:-1] + times[1:]) / 2).astype(int)
+    leaving = None if leaving is None else leaving[middles] * (times[:-1] == middles)
+    factors = jax.vmap(factors_in, (None, 0))(model, middles)
+    inputs = jnp.asarray(np.diff(times)), factors, held, leaving
+    if frame is None:
+        hazards, factors = _scan(*_on_the_mesh(model, premium_rate, grid, times), inputs)
+    else:
+        hazards, factors = _scan(*_in_a_frame(model, premium_rate, frame, middles), inputs)
+    if (steps := grid.steps_per_year) == 1:
+        return hazards, factors
+    opening = FIRST_YEAR_ROUNDS * steps
+    table = LifeTable(hazards[:opening], hazards[opening:].reshape(-1, steps, 2))
+    return table.yearly(jnp.zeros(()), None).hazards, factors[opening - 1 :: steps]
+
+
+class Framed(AbstractMarchingSolver):
+    """A grid with one step a year, for the one health and population that its frame was made of."""
+
+    grid: Grid
+    frame: Frame
+
+    def objection(self, model: Model) -> str | None:
+        return self.grid.objection(model)
+
+    def life_tables(
+        self, model: Model, premium_rates: ByYear, span: Span, years: int
+    ) -> tuple[tuple[LifeTable, ...], StatusCode]:
+        known = len(self.frame.moves)
+        hazards, _ = yearly_hazards(model, premium_rates, self.grid, known, None, self.frame)
+        table = LifeTable.of_years(hazards).continued(jnp.asarray(known), years)
+        return (table,), lapse_status(model, premium_rates)
+
+
+Mover = tuple[Callable[[Cohort, Any], tuple[Cohort, Array]], Cohort, Any]
+"""A function that moves the cohort and gives its cells' rates, the first cohort, and its inputs."""
+
+
+def _on_the_mesh(model: Model, premium_rates: ByYear, grid: Grid, times: np.ndarray) -> Mover:
+    mesh, first = start_cohort(model, grid.cells, grid.bounds)
+    level = cell_rates(model, in_year(premium_rates, 0)) if premium_rates.size == 1 else None
+
+    def move(earlier: Cohort, ends: tuple[Scalar, Scalar]) -> tuple[Cohort, Array]:
+        cohort = moved(mesh, earlier, *ends)
+        rates = level or cell_rates(model, in_year(premium_rates, ends[0].astype(int)))
+        return cohort, rates(earlier.nodes, cohort.nodes)
+
+    return move, first, (jnp.asarray(times[:-1]), jnp.asarray(times[1:]))
+
+
+def _in_a_frame(model: Model, premium_rates: ByYear, frame: Frame, years: np.ndarray) -> Mover:
+    steps = jax.vmap(steps_of, (None, 0))(model, jnp.atleast_1d(premium_rates))
+    by_price = jnp.stack([steps.mortality, steps.lapse], axis=1)
+    by_time = None if len(by_price) == 1 else by_price[np.minimum(years, len(by_price) - 1)]
+
+    def move(earlier: Cohort, inputs: tuple[Array, ...]) -> tuple[Cohort, Array]:
+        rates = (by_price[0] if by_time is None else inputs[2]) @ inputs[1]
+        masses = inputs[0] @ earlier.masses
+        return earlier._replace(masses=jnp.where(masses < 0, 0.0, masses)), rates
+
+    return move, Cohort(frame.masses, *[jnp.zeros(())] * 4), (frame.moves, frame.shares, by_time)
+
+
+def _scan(move: Any, first: Cohort, motion: Any, inputs: Any) -> tuple[Array, Array]:
+    def step(earlier: Cohort, inputs: Any) -> tuple[Cohort, tuple[Array, Array]]:
+        length, factors, wanted, leaving = inputs[1]
+        if leaving is not None:
+            earlier = earlier._replace(masses=without_healthiest(earlier.masses, leaving))
+        cohort, rates = move(earlier, inputs[0])
+        if wanted is not None:
+            factors *= holding_factors(cohort.masses, rates * factors[:, None], wanted)
+        masses, hazards = thinned(cohort.masses, rates * factors[:, None], length)
+        return cohort._replace(masses=masses), (hazards, factors)
+
+    return jax.lax.scan(step, first, (motion, inputs))[1]
+
+
+@eqx.filter_jit
+def survivors_health(
+    model: Model, premium_rates: ByYear, years: int
+) -> tuple[Array, Float[Array, "2 times 3"]]:
+    """Times, and the state's mean, 10th and 90th percentile: for survivors, and had none left."""
+    grid = Grid(128, 4)
+    times = time_points(grid, years)
+    move, first, ends = _on_the_mesh(model, premium_rates, grid, times)
+
+    def step(exits: Scalar, earlier: Cohort, ends: tuple[Scalar, Scalar]) -> tuple[Cohort, Array]:
+        cohort, rates = move(earlier, ends)
+        factors = exits * factors_in(model, ends[0].astype(int))
+        masses, _ = thinned(cohort.masses, rates * factors[:, None], ends[1] - ends[0])
+        middle = jnp.interp(jnp.array([0.1, 0.9]), jnp.cumsum(masses) - masses / 2, cohort.nodes)
+        return cohort._replace(masses=masses), jnp.append(masses @ cohort.nodes, middle)
+
+    def follow(exits: Scalar) -> Array:
+        return jax.lax.scan(functools.partial(step, exits), first, ends)[1]
+
+    return ends[1], jax.vmap(follow)(jnp.array([1.0, 0.0]))

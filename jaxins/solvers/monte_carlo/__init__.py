@@ -1,0 +1,1 @@
+"""Any diffusion and any rates, by simulation."""

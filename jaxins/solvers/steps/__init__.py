@@ -1,0 +1,1 @@
+"""Brownian motion with step rates, solved exactly."""
