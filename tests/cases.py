@@ -114,3 +114,12 @@ def padded(model):
     elasticity = np.pad(elasticity, (0, 64 - len(elasticity)), "edge")
     lapse = ji.PowerLapse(pad(model.lapse.base), model.lapse.reference, elasticity)
     return ji.Model(model.health, model.population, pad(model.mortality), lapse, model.interest)
+
+
+MODEL = ji.Model(
+    ji.BrownianMotion(1.0, 0.5),
+    ji.Point(0.0),
+    ji.StepRate([45.0, 70.0], [0.002, 0.01, 0.1]),
+    ji.PowerLapse(ji.StepRate([45.0, 70.0], [0.07, 0.04, 0.02]), 0.01, 0.5),
+    ji.Interest(annual=0.04),
+)

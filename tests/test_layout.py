@@ -15,7 +15,10 @@ LAYERS = [
     {"model"},
     {"solvers"},
     {"pricing"},
-    {"portfolio", "calibration"},
+    {"bases"},
+    {"engine"},
+    {"portfolio"},
+    {"calibration"},
     {"io", "report"},
     {"cli"},
 ]
@@ -33,10 +36,10 @@ def imported(path):
 
 
 def test_imports_point_down_the_layers():
-    files = list(PACKAGE.glob("*/*.py"))
-    assert {path.parent.name for path in files} == set().union(*LAYERS)
-    for path in files:
-        own = HEIGHT[path.parent.name]
+    folders = {path: path.relative_to(PACKAGE).parts[0] for path in PACKAGE.glob("*/**/*.py")}
+    assert set(folders.values()) == set().union(*LAYERS)
+    for path, folder in folders.items():
+        own = HEIGHT[folder]
         for package, _, module in (name.partition(".") for name in imported(path)):
             if package == "jaxins":  # The bare package reaches every public name.
                 assert HEIGHT[module.split(".")[0] or "io"] <= own, f"{path} imports {module}"

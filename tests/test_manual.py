@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from test_devices import MODEL
+from cases import MODEL
 from test_examples import run
 
 import jaxins as ji

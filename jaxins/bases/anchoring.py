@@ -28,7 +28,7 @@ from jaxins.pricing.case import Case
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import legs_by_duration, term_of, years_needed
 from jaxins.solvers.grid.solver import Grid
-from jaxins.solvers.grid.yearly import Frame, yearly_hazards
+from jaxins.solvers.grid.yearly import Frame, Motion, yearly_hazards
 from jaxins.solvers.life_table import LifeTable
 from jaxins.status import Status, StatusCode, first_failure, unless
 
@@ -76,6 +76,7 @@ class AnchoredTables(AbstractAssumptions):
     lapse: Float[Array, "tables ages years"]
     selection: Selection
     interest: Interest
+    motion: Motion | None = None
 
     @property
     def grid(self) -> Grid:

@@ -41,7 +41,7 @@ class AbstractAssumptions(eqx.Module):
     def case_for(
         self, life: Lives, reference_rate: Scalar, contract: Contract
     ) -> tuple[Case, StatusCode]:
-        """One policy's model and solver. With a NaN `reference_rate`, it takes the classical one."""
+        """One policy's model and solver. A NaN `reference_rate` stands for the classical one."""
 
     def held(self, life: Lives) -> Hazards | None:
         """The tables that one cohort must reproduce at the base price. NaN leaves a side free."""

@@ -38,7 +38,7 @@ class PolicyModel(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """For each policy: which assumptions it has, its cohort, and the basis' reference rate or NaN."""
+    """For each policy: its assumptions, its cohort, and the basis' reference rate or NaN."""
 
     part: np.ndarray
     lives: Lives

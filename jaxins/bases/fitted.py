@@ -44,7 +44,7 @@ from jaxins.pricing.case import Case
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import term_of
 from jaxins.solvers.grid.solver import Grid
-from jaxins.solvers.grid.yearly import Frame, Framed
+from jaxins.solvers.grid.yearly import Frame, Framed, Motion
 from jaxins.status import Status, StatusCode, first_failure
 
 YEARLY_GRID = Grid(32, 1, extrapolate=False, horizon=HORIZON)
@@ -111,6 +111,7 @@ class FittedModel(AbstractAssumptions):
     tables: Float[Array, "ages years 2"] | None
     knows_reference: bool = eqx.field(static=True)
     frame: Frame | None = None  # Only for a single policy.
+    motion: Motion | None = None
 
     @property
     def interest(self) -> Interest:

@@ -1,5 +1,6 @@
 """Options that several commands share, declared once as the fields of a dataclass."""
 
+import atexit
 import contextlib
 import dataclasses
 import functools
@@ -66,6 +67,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 def _start_jax() -> None:
     """Turn on float64, and keep compiled programs for the next command if there is a place."""
     gc.set_threshold(100_000)  # Importing and tracing make many objects that last.
+    atexit.register(gc.freeze)  # Or leaving would take half a second.
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -25,12 +25,13 @@ def kinds_of(columns: Any) -> tuple[Numbers, Numbers]:
     first = pl.DataFrame(varying).with_row_index().select(pl.col("index").first().over([*varying]))
     first_of = first.to_series().to_numpy()
     is_first = first_of == np.arange(len(first_of))
-    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first_of]
+    return np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int32) - 1)[first_of]
 
 
 def order_by(keys: np.ndarray) -> Numbers:
     """A stable sort of whole numbers from 0 up. NumPy is far quicker on short integers."""
-    return np.argsort(keys.astype(np.min_scalar_type(int(keys.max()))), kind="stable")
+    short = keys.astype(np.min_scalar_type(int(keys.max())))
+    return np.argsort(short, kind="stable").astype(np.int32)
 
 
 def power_of_two(size: float, least: int, most: int) -> int:
@@ -46,7 +47,7 @@ def side_by_side(kind: Numbers, width: int) -> tuple[Int[np.ndarray, "lines widt
     order, counts = order_by(kind), np.bincount(kind)
     lines, ends = -(-counts // width), np.cumsum(counts)
     first_place = width * (np.cumsum(lines) - lines)
-    shift, places = first_place - (ends - counts), np.empty(len(kind), int)
+    shift, places = first_place - (ends - counts), np.empty(len(kind), np.int32)
     places[order] = np.arange(len(kind)) + np.repeat(shift, counts)
     positions = np.arange(lines.sum() * width).reshape(-1, width) - np.repeat(shift, lines)[:, None]
     return order[np.minimum(positions, np.repeat(ends, lines)[:, None] - 1)], places
@@ -72,6 +73,6 @@ def padded(items: np.ndarray, size: int) -> np.ndarray:
 
 def ranks_by_largest(kind: Numbers, sizes: np.ndarray) -> Numbers:
     """New numbers for the kinds, in order of their items' largest size."""
-    largest = np.zeros(kind.max() + 1)
+    largest = np.zeros(kind.max() + 1, sizes.dtype)
     np.maximum.at(largest, kind, sizes)
     return np.argsort(np.argsort(largest, kind="stable"))

@@ -1,15 +1,16 @@
-"""Break-even premiums in bulk: sort policies into cells, and ask their series until each answers."""
+"""Break-even premiums in bulk: sort policies into cells, and refine their series as needed."""
 
+import functools
 import itertools
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
 from jaxins.bases.anchoring import AnchoredTables
-from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.engine.blocks import (
     kinds_of,
     packed,
@@ -18,25 +19,17 @@ from jaxins.engine.blocks import (
     ranks_by_largest,
     side_by_side,
 )
-from jaxins.engine.chunks import Advance, map_chunks, shared_out
+from jaxins.engine.chunks import Advance, at_once, map_chunks, shared_out
+from jaxins.engine.cohorts import with_motion
 from jaxins.engine.devices import chunk_size
 from jaxins.engine.roots import Finding, Roots, block_roots
 from jaxins.engine.rows import Rows, select, spelt_out
 from jaxins.engine.series import LEVELS, Bands, Cells, Nodes
 
-_NODES = 7, 14
 _FIRST_LEVELS = 3.0  # Up to nine times the reference premium, at an elasticity of a half.
-_MULTIPLIER_BAND = np.log(3.0)
-_MOST_NARROWINGS, _MOST_PASSES = 3, 100
-_COHORTS, _POLICIES, _VALUED = 32, 2**14, 2**15  # About the most in a block.
-
-
-class Search(NamedTuple):
-    """For each policy: the levels that its series covers, and how often its bands were halved."""
-
-    lowest: np.ndarray
-    highest: np.ndarray
-    narrowings: np.ndarray
+_AGE_NODES, _WIDEST_MULTIPLIERS = 7, 4.0  # The second is in logarithms.
+_NARROWEST_BAND, _NARROWEST_LEVELS, _MOST_PASSES = 0.05, 1e-4, 100
+_COHORTS, _POLICIES, _VALUED = 32, 2**15, 2**15  # About the most in a block.
 
 
 class Shape(NamedTuple):
@@ -64,13 +57,11 @@ class Plan(NamedTuple):
     places: np.ndarray
 
     @classmethod
-    def of(cls, rows: Rows, search: Search, nodes: Nodes, shape: Shape | None = None) -> Self:
-        bands, terms = _bands(rows, search, nodes), rows.terms
+    def of(cls, rows: Rows, bands: Bands, nodes: Nodes, shape: Shape | None = None) -> Self:
+        terms = rows.terms
         patterns = {name: pattern.row for name, pattern in rows.patterns.items()}
-        cohort_keys = bands, rows.lives[2:], patterns.get("premium_schedule")
-        first, cell = kinds_of(
-            (cohort_keys, terms["term"], terms["premium_term"], rows.frequency, patterns)
-        )
+        cohort_keys = bands, rows.lives[2:], rows.frequency, patterns.get("premium_schedule")
+        first, cell = kinds_of((cohort_keys, terms["term"], terms["premium_term"], patterns))
         cohort = kinds_of(select(cohort_keys, first))[1]
         cohort = ranks_by_largest(cohort, terms["term"][first])[cohort]
         shape = shape or _shape(nodes, cohort.max() + 1, len(first), len(cell))
@@ -89,44 +80,60 @@ class Plan(NamedTuple):
         return Cells(select(policies, own.policies), select(self.bands, first), patterns, *own[1:])
 
 
-def _bands(rows: Rows, search: Search, nodes: Nodes) -> Bands:
-    ages, logarithms = rows.lives.age, np.log(rows.lives.multiplier)
+def _first_bands(lives: Lives, nodes: Nodes, spread: tuple[float, float]) -> Bands:
+    """`spread` is the book's least log multiplier, and the width of a band of them."""
+    ages, logarithms = lives.age.copy(), np.log(lives.multiplier)
     age_radius = multiplier_radius = np.broadcast_to(0.0, len(ages))
-    if nodes[0] > 1:
-        # Where a table closes, a whole age is not the limit of the fractional ones beside it.
-        age_radius = np.ldexp(0.5, -search.narrowings) * (ages % 1 > 0)
-        ages = np.where(age_radius > 0, _middles(ages, np.ldexp(1.0, -search.narrowings)), ages)
+    if nodes[0] > 1:  # Where a table closes, a whole age is no limit of the fractional ones.
+        age_radius = (ages % 1 > 0) / 2
+        ages = np.floor(ages) + age_radius
     if nodes[1] > 1:
-        multiplier_radius = np.ldexp(_MULTIPLIER_BAND / 2, -search.narrowings)
-        shift = _MULTIPLIER_BAND * 0.4  # One band then holds the usual ratings.
-        logarithms = _middles(logarithms + shift, 2 * multiplier_radius) - shift
-    radius = (search.highest - search.lowest) / 2
-    return Bands(ages, age_radius, logarithms, multiplier_radius, search.lowest + radius, radius)
+        (least, width), multiplier_radius = spread, multiplier_radius + spread[1] / 2
+        logarithms = least + width * ((logarithms - least) // width + 0.5)
+    level = np.broadcast_to(_FIRST_LEVELS / 2, len(ages))
+    return Bands(ages, age_radius, logarithms, multiplier_radius, level, level)
 
 
-def _middles(values: np.ndarray, width: np.ndarray) -> np.ndarray:
-    return (np.floor(values / width) + 0.5) * width
+def _next_bands(bands: Bands, lives: Lives, finding: np.ndarray) -> Bands:
+    """The half that holds the policy, the lower half of the levels, or wider levels above them."""
 
+    def halved(middle: np.ndarray, radius: np.ndarray, own: np.ndarray) -> tuple[Any, Any]:
+        less = (finding == Finding.BANDS_TOO_WIDE) * radius / 2
+        return middle + np.where(own < middle, -less, less), radius - less
 
-def _cheapest_nodes(assumptions: AbstractAssumptions, rows: Rows, search: Search) -> Nodes:
-    """Those with which the fewest cohorts are followed. Only tables are smooth in the issue age."""
-    sample = select(
-        (rows, search), np.arange(0, len(rows.duration), 1 + len(rows.duration) // 2**16)
+    onwards, radius = finding == Finding.NONE_SO_FAR, bands.level_radius
+    new_radius = radius * np.select([onwards, finding == Finding.LEVELS_TOO_WIDE], [3, 0.5], 1)
+    return Bands(
+        *halved(bands.age, bands.age_radius, lives.age),
+        *halved(bands.log_multiplier, bands.multiplier_radius, np.log(lives.multiplier)),
+        bands.level + np.where(onwards, radius, -radius) + new_radius,
+        new_radius,
     )
 
-    def cohorts(nodes: Nodes) -> float:
-        counts = np.bincount(kinds_of((_bands(*sample, nodes), sample[0].lives[2:]))[1])
-        # Cohorts that the sample met only once stand for those that it missed.
-        unseen = np.sum(counts == 1) * (len(rows.duration) / counts.sum() - 1)
-        return (len(counts) + unseen) * nodes[0] * nodes[1] * (1 + (nodes != (1, 1)))
 
-    ages = (1, _NODES[0]) if isinstance(assumptions, AnchoredTables) else (1,)
-    return min(itertools.product(ages, (1, _NODES[1])), key=cohorts)
+def _first_plan(assumptions: AbstractAssumptions, rows: Rows) -> Plan:
+    """With the nodes that follow the fewest cohorts. Only tables are smooth in the issue age."""
+    count, (least, most) = (
+        len(rows.duration),
+        np.log([f(rows.lives.multiplier) for f in (np.min, np.max)]),
+    )
+    spread = least, min(most - least + 1e-9, _WIDEST_MULTIPLIERS)
+    sample = select(rows.lives, np.arange(0, count, 1 + count // 2**16))
+
+    def cost(nodes: Nodes) -> float:
+        counts = np.bincount(kinds_of((_first_bands(sample, nodes, spread), sample[2:]))[1])
+        # Cohorts that the sample met only once stand for those that it missed.
+        cohorts = len(counts) + np.sum(counts == 1) * (count / counts.sum() - 1)
+        return cohorts * nodes[0] * nodes[1] * (1 if nodes == (1, 1) else 1.5)
+
+    ages = (1, _AGE_NODES) if isinstance(assumptions, AnchoredTables) else (1,)
+    nodes = min(itertools.product(ages, (1, 4 * math.ceil(2 + 1.3 * spread[1]))), key=cost)
+    return Plan.of(rows, _first_bands(rows.lives, nodes, spread), nodes)
 
 
 def _shape(nodes: Nodes, cohorts: int, cells: int, policies: int) -> Shape:
-    points, scale = nodes[0] * nodes[1], chunk_size(_POLICIES, policies) // _POLICIES
-    width = power_of_two(policies / cells / (2 if points == 1 else 1), 1, 1024)
+    points, scale = nodes[1], chunk_size(_POLICIES, policies) // _POLICIES
+    width = power_of_two(policies / cells / 2, 1, 512)
     lines = (
         (cells + policies / width - cells / width) / cohorts if width > 1 else policies / cohorts
     )
@@ -137,35 +144,38 @@ def _shape(nodes: Nodes, cohorts: int, cells: int, policies: int) -> Shape:
 
 class Solved(NamedTuple):
     roots: Roots
-    search: Search
+    bands: Bands  # Those of each policy's last series.
     shape: Shape
 
 
 def solve_in_bulk(assumptions: AbstractAssumptions, rows: Rows, advance: Advance | None) -> Solved:
     """A policy whose finding is neither `ROOT` nor `NO_ROOT` must be solved directly."""
-    count = len(rows.duration)
-    search = Search(*(np.broadcast_to(x, count) for x in (0.0, _FIRST_LEVELS, 0)))
-    plan = Plan.of(rows, search, _cheapest_nodes(assumptions, rows, search))
-    solve = eqx.Partial(block_roots, assumptions, plan.shape.nodes)
-    roots, search = _map_cells(solve, plan, advance), Search(*map(np.array, search))
-    left = np.flatnonzero(roots.finding > Finding.NO_ROOT)
+    assumptions, plan = at_once(
+        lambda: with_motion(assumptions), lambda: _first_plan(assumptions, rows)
+    )
+    solve, bands = functools.partial(block_roots, assumptions, plan.shape.nodes), plan.bands
+    roots, left = _map_cells(solve, plan, advance), np.arange(len(rows.duration))
     for _ in range(_MOST_PASSES):
-        finding, (lowest, highest, narrowings) = roots.finding[left], select(search, left)
-        width, onwards = highest - lowest, finding == Finding.NONE_SO_FAR
-        search.lowest[left] = np.where(onwards, highest, lowest)
-        search.highest[left] += width * np.select(
-            [onwards, finding == Finding.LEVELS_TOO_WIDE], [2, -0.5]
+        left = left[
+            (roots.finding[left] > Finding.NO_ROOT) & (roots.finding[left] != Finding.NO_VALUE)
+        ]
+        last, finding = select((bands, roots.finding), left)
+        # Narrowing does not help where the legs have a kink, so it has a limit.
+        room = np.where(
+            finding == Finding.BANDS_TOO_WIDE,
+            (last.age_radius + last.multiplier_radius) / _NARROWEST_BAND,
+            last.level_radius / np.maximum(last.level, 1) / _NARROWEST_LEVELS,
         )
-        search.narrowings[left] += finding == Finding.BANDS_TOO_WIDE
-        hopeful = (width > 1e-4 * np.maximum(highest, 1)) & (narrowings < _MOST_NARROWINGS)
-        left = left[hopeful & (finding > Finding.NO_ROOT) & (finding != Finding.NO_VALUE)]
-        if not len(left):
+        if not len(left := left[room > 1]):
             break
-        again = Plan.of(*select((rows, search), left), plan.shape.nodes, plan.shape)
-        for whole, part in zip(roots, _map_cells(solve, again, None), strict=True):
+        own, last, finding = select((rows, bands, roots.finding), left)
+        again = Plan.of(own, _next_bands(last, own.lives, finding), plan.shape.nodes, plan.shape)
+        bands = Bands(*(np.require(x, requirements=["W", "O"]) for x in bands))
+        for whole, part in zip(
+            (*roots, *bands), (*_map_cells(solve, again, None), *again.bands), strict=True
+        ):
             whole[left] = part
-        left = left[roots.finding[left] > Finding.NO_ROOT]
-    return Solved(roots, search, plan.shape)
+    return Solved(roots, bands, plan.shape)
 
 
 def _map_cells(function: Callable[[Cells], Roots], plan: Plan, advance: Advance | None) -> Roots:

@@ -14,7 +14,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxins.engine.devices import chunk_size, core_count, from_all_processes, working_devices
+from jaxins.engine.devices import (
+    chunk_size,
+    core_count,
+    from_all_processes,
+    with_settings,
+    working_devices,
+)
 from jaxins.errors import InputError
 
 Advance = Callable[[int], None]
@@ -34,6 +40,15 @@ def shared_out(advance: Advance | None, policies: int, parts: int) -> Advance | 
             advance(done * policies // parts - (done - more) * policies // parts)
 
     return tell
+
+
+def at_once(*tasks: Callable[[], Any]) -> list[Any]:
+    """Run independent tasks in threads, so that one computes while another traces or sorts."""
+    if jax.process_count() > 1:  # Processes must exchange their results in one order.
+        return [task() for task in tasks]
+    with ThreadPoolExecutor(len(tasks)) as pool:
+        others = [pool.submit(with_settings(task)) for task in tasks[1:]]
+        return [tasks[0](), *(other.result() for other in others)]
 
 
 def require_agreement(inputs: Any) -> None:
@@ -89,7 +104,7 @@ def _map_locally(
 ) -> Any:
     count, devices = len(jax.tree.leaves(columns)[0]), working_devices()
     size = chunk_size(on_a_core, count) if on_a_core else 1
-    precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    on_devices = [with_settings(function, device) for device in devices]
 
     def solve(start: int) -> Any:
         rows = min(size, count - start)
@@ -98,9 +113,7 @@ def _map_locally(
             chunk = column[start : start + size]
             return chunk if rows == size else chunk[np.minimum(np.arange(size), rows - 1)]
 
-        # JAX keeps these settings per thread.
-        with jax.enable_x64(precision), jax.default_device(devices[start // size % len(devices)]):
-            results = function(*jax.tree.map(cut, columns))
+        results = on_devices[start // size % len(devices)](*jax.tree.map(cut, columns))
         results = jax.tree.map(lambda result: np.asarray(result)[:rows], results)
         if advance is not None:
             advance(rows)

@@ -4,6 +4,8 @@ This is the only place where the engine knows of health. Cohorts and their paths
 on the last axis, and share one grid of health, so a year's diffusion is one matrix product.
 """
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -13,14 +15,15 @@ from jaxtyping import Array, Float
 
 from jaxins.bases.anchoring import AnchoredTables, anchor
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.model.checks import Scalar
+from jaxins.engine.devices import compiled
+from jaxins.model.checks import Scalar, is_traced
 from jaxins.model.model import factors_in
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.grid.cell_rates import cell_rates
 from jaxins.solvers.grid.solver import Grid
-from jaxins.solvers.grid.thinning import holding_factors, thinned, without_healthiest
-from jaxins.solvers.grid.yearly import motion_on, yearly_hazards
+from jaxins.solvers.grid.thinning import HOLDING, holding_factors, thinned, without_healthiest
+from jaxins.solvers.grid.yearly import Motion, motion_on, yearly_hazards
 
 ByPath = Float[Array, "years paths cohorts"]
 Forces = Float[Array, "years 2 paths*cohorts"]
@@ -29,6 +32,22 @@ Forces = Float[Array, "years 2 paths*cohorts"]
 def years_followed(assumptions: AbstractAssumptions) -> int:
     """After these, a cohort's last forces go on for ever."""
     return assumptions.grid.horizon or LONGEST_TERM + 1
+
+
+def motion_of(assumptions: AbstractAssumptions) -> Motion:
+    model = assumptions.model_of(Lives(jnp.zeros(()), jnp.ones(())))
+    return motion_on(model, assumptions.grid, years_followed(assumptions))
+
+
+def with_motion(assumptions: AbstractAssumptions) -> AbstractAssumptions:
+    """Ready for stage 1 away from the reference premium. All blocks share the motion."""
+    if assumptions.response is None:
+        return assumptions
+    find = motion_of if any(map(is_traced, jax.tree.leaves(assumptions))) else _motion_once
+    return dataclasses.replace(assumptions, motion=find(assumptions))  # type: ignore[call-arg]
+
+
+_motion_once = compiled(motion_of, runs_once=True)
 
 
 def forces_on_tables(assumptions: AbstractAssumptions, lives: Lives) -> Forces:
@@ -75,15 +94,14 @@ def forces_at_multiples(
     healthiest, that leaves as each year starts.
     """
     years, paths, cohorts = multiples.shape
-    model = assumptions.model_of(Lives(jnp.zeros(()), jnp.ones(())))
-    first, moves, starts, ends = motion_on(model, assumptions.grid, years)
+    first, moves, starts, ends = assumptions.motion
 
     def on_cells(life: Lives) -> Float[Array, "years 2 cells"]:
         model = assumptions.model_of(life)
         rates = jax.vmap(cell_rates(model, assumptions.base_price))(
             starts + life.age, ends + life.age
         )
-        return rates * jax.vmap(factors_in, (None, 0))(model, np.arange(years))[..., None]
+        return rates * jax.vmap(factors_in, (None, 0))(model, jnp.arange(years))[..., None]
 
     def one_year(masses: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
         move, rates, held, multiples, leaving = inputs
@@ -91,15 +109,23 @@ def forces_at_multiples(
             masses = without_healthiest(masses, jnp.pad(leaving.ravel(), (cohorts, 0)))
         masses = jnp.maximum(jnp.matmul(move, masses, precision="highest"), 0.0)
         masses /= masses.sum(axis=0)
+        factors = jnp.ones((2, cohorts))
         if held is not None:
-            rates *= holding_factors(masses[:, :cohorts], rates, held)[:, None]
-        mortality, lapse = (jnp.tile(rate, masses.shape[1] // rate.shape[1]) for rate in rates)
-        return thinned(masses, (mortality, lapse * jnp.append(jnp.ones(cohorts), multiples)))
+            factors = holding_factors(masses[:, :cohorts], rates, held)
+        mortality, lapse = jnp.tile(factors, 1 + paths)
+        if rates.shape[-1] > 1:
+            rates = jnp.tile(rates, 1 + paths)
+        lapse *= jnp.append(jnp.ones(cohorts), multiples)
+        return thinned(masses, (rates[0] * mortality, rates[1] * lapse))
 
     def skip(masses: Array, _: Any) -> tuple[Array, Array]:
         return masses, jnp.zeros((2, masses.shape[1]))
 
-    @jax.checkpoint
+    @functools.partial(
+        jax.checkpoint,
+        policy=jax.checkpoint_policies.save_only_these_names(HOLDING),
+        prevent_cse=False,
+    )
     def step(masses: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
         return jax.lax.cond(any_in_batch(inputs[0] < until), one_year, skip, masses, inputs[1:])
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.bases.models import MovedModel
 from jaxins.engine.direct import case_of
 from jaxins.engine.rows import Rows
 from jaxins.engine.step_kernel.sweep import Loads, unit_return
@@ -99,7 +98,7 @@ def direct_slopes(
 
 @eqx.filter_jit
 def kernel_slopes(
-    assumptions: MovedModel, names: tuple[str, ...], valued: bool, rows: Rows, rates: Array
+    assumptions: AbstractAssumptions, names: tuple[str, ...], valued: bool, rows: Rows, rates: Array
 ) -> Slopes:
     """Through the cut-down sweep. Unless `valued`, each policy pays its break-even premium."""
 

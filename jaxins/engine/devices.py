@@ -1,16 +1,19 @@
 """Which devices and processes share the work."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxins.errors import InputError
 
+Result = TypeVar("Result")
 PLATFORMS = ("cpu", "gpu", "tpu")
 _ACCELERATOR_CHUNKS = 32  # An accelerator needs this many times a core's rows to be kept busy.
 
@@ -34,6 +37,18 @@ def on_platform(platform: str | None) -> Iterator[None]:
         raise InputError(f"JAX finds no {platform.upper()} here; {advice}use the cpu") from None
     with jax.default_device(platform):
         yield
+
+
+def with_settings(function: Callable[..., Result], device: Any = None) -> Callable[..., Result]:
+    """The function with this thread's precision and device, which JAX keeps for each thread."""
+    config: Any = jax.config
+    precision, device = config.jax_enable_x64, device or config.jax_default_device
+
+    def call(*arguments: Any) -> Result:
+        with jax.enable_x64(precision), jax.default_device(device):
+            return function(*arguments)
+
+    return call
 
 
 def working_devices() -> list[Any]:
@@ -66,3 +81,31 @@ def from_all_processes(tree: Any) -> Any:
         raise InputError(
             f"lost touch with another process, so the run has ended: {reason}"
         ) from None
+
+
+def compiled(function: Callable[..., Result], runs_once: bool = False) -> Callable[..., Result]:
+    """`eqx.filter_jit` with the engine's compiler options. It cannot be called within `jit`.
+
+    A small program that `runs_once` is not worth optimising.
+    """
+
+    @functools.cache
+    def program() -> Any:
+        options = cpu_options() | ({"xla_backend_optimization_level": 0} if runs_once else {})
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+
+    return functools.wraps(function)(lambda *args, **named: program()(*args, **named))
+
+
+@functools.cache
+def cpu_options() -> dict[str, Any]:
+    """Use whole AVX-512 registers, and make one kernel of a sum, if XLA knows how to be asked."""
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    }
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

@@ -36,7 +36,8 @@ class Priced(NamedTuple):
     @classmethod
     def blank(cls, count: int) -> "Priced":
         """Results for policies that are invalid until priced."""
-        return cls(*np.full((3, count), np.nan), np.full(count, Status.INVALID_INPUT, np.int8))
+        rates, returns, references = np.full((3, count), np.nan)
+        return cls(rates, returns, references, np.full(count, Status.INVALID_INPUT, np.int8))
 
     def fill(self, rows: np.ndarray, results: "Priced") -> None:
         for whole, part in zip(self, results, strict=True):
@@ -68,7 +69,7 @@ def map_distinct(
     function: Callable[..., Any], rows: Rows, size: int, advance: Advance | None, *others: Any
 ) -> Any:
     """Each policy's results. Those that are alike per unit of sum insured are solved once."""
-    patterns = [pattern.row for pattern in rows.patterns.values()]
+    patterns = {name: pattern.row for name, pattern in rows.patterns.items()}
     first, kind = kinds_of((rows._replace(patterns=patterns, sum_insured=None, count=None), others))
     # A chunk runs until its longest policy ends.
     order = np.argsort(rows.terms["term"][first], kind="stable")

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.break_even import Solved, solve_in_bulk
-from jaxins.engine.chunks import Advance
+from jaxins.engine.chunks import Advance, at_once
 from jaxins.engine.direct import Priced, by_frequency, price_directly
 from jaxins.engine.roots import Finding
 from jaxins.engine.rows import Rows, select
@@ -20,20 +20,8 @@ def price_rows(
     """Also gives the series' findings, if the assumptions allow series."""
     priced, solved = Priced.blank(len(rows.duration)), None
     if assumptions.response is not None:
-        solved = solve_in_bulk(assumptions, rows, advance)
-        rates, references, finding = solved.roots
-        # A root within its error of the reference premium is that premium, and is on the tables.
-        at_reference = np.abs(rates - references) <= max(1e-9, rounding()) * references
-        rates = np.where(at_reference & ~(rows.reference_rate > 0), references, rates)
-        priced.fill(
-            finding, Priced(rates, priced.returns, references, (finding > 0) * Status.NO_BREAK_EVEN)
-        )
-        left = finding > Finding.NO_ROOT
-        if (valued := ~left & ~np.isnan(rows.premium_rate)).any():
-            own = select(rows._replace(reference_rate=priced.reference_rates), valued)
-            priced.returns[valued] = values_at_own_premium(assumptions, own)
-            left |= valued & ~np.isfinite(priced.returns)
-        priced.rates[finding > 0], advance = np.nan, None
+        priced, solved = _price_in_bulk(assumptions, rows, advance)
+        left, advance = priced.status == Status.NOT_CONVERGED, None
     else:
         if (suited := suits_kernel(assumptions, rows)).any():
             priced.fill(suited, price_on_kernel(assumptions, select(rows, suited), advance))
@@ -43,19 +31,39 @@ def price_rows(
     return priced, solved
 
 
+def _price_in_bulk(
+    assumptions: AbstractAssumptions, rows: Rows, advance: Advance | None
+) -> tuple[Priced, Solved]:
+    returns, paying = np.full(len(rows.duration), np.nan), ~np.isnan(rows.premium_rate)
+    known = paying & ((rows.reference_rate > 0) | (rows.premium_rate == 0))
+
+    def value(rows: Rows, members: np.ndarray) -> None:
+        if members.any():
+            returns[members] = values_at_own_premium(assumptions, select(rows, members))
+
+    solved, _ = at_once(
+        lambda: solve_in_bulk(assumptions, rows, advance), lambda: value(rows, known)
+    )
+    rates, references, finding = solved.roots
+    value(rows._replace(reference_rate=references), paying & ~known & (references > 0))
+    # A root within its error of a classical reference premium is that premium.
+    is_classical = ~(rows.reference_rate > 0) & (
+        np.abs(rates - references) <= max(1e-9, rounding()) * references
+    )
+    failed = (finding > Finding.NO_ROOT) | (paying & ~np.isfinite(returns))
+    status = np.where(failed, Status.NOT_CONVERGED, finding * np.int8(Status.NO_BREAK_EVEN)).astype(
+        np.int8
+    )
+    rates = np.where(status == Status.OK, np.where(is_classical, references, rates), np.nan)
+    return Priced(rates, returns, references, status), solved
+
+
 def with_premiums(assumptions: AbstractAssumptions, rows: Rows) -> tuple[Rows, np.ndarray]:
     """A policy with no premium pays its break-even one. Also gives the status of finding those."""
-    missing = np.isnan(rows.premium_rate) | ~(rows.reference_rate > 0)
-    status = np.zeros(len(missing), np.int8)
+    missing, priced = np.isnan(rows.premium_rate), Priced.blank(len(rows.duration))
     if not missing.any():
-        return rows, status
-    priced = Priced(rows.premium_rate.copy(), 0.0 * status, rows.reference_rate.copy(), status)
-    unpaid = select(rows, missing)._replace(premium_rate=np.broadcast_to(np.nan, missing.sum()))
-    priced.fill(missing, price_rows(assumptions, unpaid)[0])
-    rows = paying(rows, priced)
-    return rows, np.where(np.isnan(rows.relative_price), status, Status.OK)
-
-
-def paying(rows: Rows, priced: Priced) -> Rows:
-    rates = np.where(np.isnan(rows.premium_rate), priced.rates, rows.premium_rate)
-    return rows._replace(premium_rate=rates, reference_rate=priced.reference_rates)
+        return rows, 0 * priced.status
+    priced.fill(missing, price_rows(assumptions, select(rows, missing))[0])
+    found = (priced.rates, rows.premium_rate), (priced.reference_rates, rows.reference_rate)
+    rates, references = (np.where(missing, *pair) for pair in found)
+    return rows._replace(premium_rate=rates, reference_rate=references), priced.status * missing

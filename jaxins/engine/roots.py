@@ -3,18 +3,20 @@
 import enum
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.series import LEVELS, Cells, Column, Nodes, Series, rounding, series_of
+from jaxins.engine.devices import compiled
+from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series, rounding
+from jaxins.engine.values import Column
 from jaxins.pricing.search import HIGHEST_RATE, LOWEST_RATE
 
 _PROBES = chebyshev.chebpts2(LEVELS + 1)
+_TO_PROBES = chebyshev.chebvander(_PROBES, LEVELS - 1)
 _TOLERANCE = 1e-10
 _MOST_STEPS = 60
 
@@ -36,67 +38,50 @@ class Roots(NamedTuple):
     finding: Any
 
 
-@eqx.filter_jit
+@compiled
 def block_roots(assumptions: AbstractAssumptions, nodes: Nodes, cells: Cells) -> Roots:
+    return map_series(_roots, assumptions, nodes, cells)
+
+
+def _roots(series: Series) -> Roots:
     """VAR is probed across the levels, and its first change of sign is refined."""
-    series = series_of(assumptions, nodes, cells)
-    legs = jnp.stack([series.annuity, series.outgo], axis=1)
-    on_probes = jnp.tensordot(
-        chebyshev.chebvander(_PROBES, LEVELS - 1), legs, 1, precision="highest"
-    )
-    levels = cells.bands.level + _PROBES[:, None] * cells.bands.level_radius
-    prices = jnp.repeat(
-        jnp.maximum(levels, 0) ** (1 / series.exponent), cells.policies.duration.shape[1], axis=1
-    )
-    rates = jnp.clip(prices * series.reference_rate / series.schedule, LOWEST_RATE, HIGHEST_RATE)
-    returns = rates * on_probes[:, 0] - on_probes[:, 1]
+    levels = series.bands.level + _PROBES[:, None] * series.bands.level_radius
+    rates = series.by_policy(jnp.maximum(levels, 0) ** (1 / series.exponent))
+    rates = jnp.clip(rates * series.reference_rate / series.schedule, LOWEST_RATE, HIGHEST_RATE)
+    legs = series.annuity, series.outgo
+    annuity, outgo = (jnp.matmul(_TO_PROBES, leg, precision="highest") for leg in legs)
+    returns, errors = rates * annuity - outgo, [jnp.abs(x[-1]) + jnp.abs(x[-2]) for x in legs]
+    upper = jnp.where(returns >= 0, rates, jnp.inf).min(axis=0)
+    lower, crosses = jnp.where(rates < upper, rates, 0.0).max(axis=0), upper < jnp.inf
 
-    probe = np.arange(len(_PROBES))[:, None]
-    above = jnp.where(returns >= 0, probe, len(_PROBES)).min(axis=0)
-    crosses, errors = above < len(_PROBES), jnp.abs(legs[-1]) + jnp.abs(legs[-2])
     # Between two probes, VAR rises above the higher by less than its second difference. Zeros
-    # could hide there if it is at a peak, or if the series is not good enough to tell its sign.
-    earlier, later = (
-        jnp.pad(returns, ((1, 1), (0, 0)), "reflect")[n:][: len(probe)] for n in (0, 2)
-    )
-    peak = jnp.where(
-        (returns > earlier) & (returns > later) & (probe + 1 < len(probe)),
-        2 * returns - earlier - later,
-        0.0,
-    )
-    doubtful = returns + peak + 10 * (rates * errors[0] + errors[1]) > 0
-    hidden = jnp.any(doubtful & (probe < above - crosses), axis=0)
+    # could hide beside a peak, or where the series is not good enough to tell VAR's sign.
+    earlier, here, later = returns[:-2], returns[1:-1], returns[2:]
+    peak = jnp.where((here > earlier) & (here > later), 2 * here - earlier - later, 0.0)
+    highest = here + peak + 10 * (rates[1:-1] * errors[0] + errors[1])
+    hidden = jnp.where(rates[1:-1] < jnp.where(crosses, lower, upper), highest, 0.0).max(axis=0) > 0
 
-    ends = jnp.take_along_axis(rates, jnp.clip(above + np.array([[-1], [0]]), 0, LEVELS), axis=0)
-    rate, converged = _refined(series, legs, *jnp.log(ends), crosses)
-    tolerance = max(_TOLERANCE, rounding())
-    accurate = jnp.all(errors <= tolerance * jnp.abs(legs[0]), axis=0) & converged
-    costs_nothing = jnp.abs(series.outgo).max(axis=0) == 0
-    finding = jnp.select(
-        [
-            ~jnp.isfinite(returns).all(axis=0) | ((above == 0) & ~costs_nothing),
-            ~series.fits_bands,
-            hidden | (crosses & ~accurate),
-            crosses,
-            rates[-1] >= HIGHEST_RATE,
-        ],
-        [
-            Finding.NO_VALUE,
-            Finding.BANDS_TOO_WIDE,
-            Finding.LEVELS_TOO_WIDE,
-            Finding.ROOT,
-            Finding.NO_ROOT,
-        ],
-        Finding.NONE_SO_FAR,
-    )
-    return Roots(
-        jnp.where(costs_nothing, 0.0, rate), series.reference_rate, finding.astype(jnp.int8)
-    )
+    costs_nothing = series.outgo[0] == 0
+    wanted = crosses & ~costs_nothing & (lower > 0)
+    rate, accurate = _refined(series, jnp.log(lower), jnp.log(upper), wanted)
+    for leg, error in zip(legs, errors, strict=True):
+        accurate &= error <= max(_TOLERANCE, rounding()) * jnp.abs(leg[0])
+    findings = {
+        Finding.NO_VALUE: ~jnp.isfinite(returns[0] + returns[-1])
+        | (crosses & ~wanted & ~costs_nothing),
+        Finding.BANDS_TOO_WIDE: ~series.fits_bands,
+        Finding.LEVELS_TOO_WIDE: hidden | (wanted & ~accurate),
+        Finding.ROOT: crosses,
+        Finding.NO_ROOT: rates[-1] >= HIGHEST_RATE,
+    }
+    finding = jnp.int8(Finding.NONE_SO_FAR)
+    for code, applies in reversed(findings.items()):
+        finding = jnp.where(applies, np.int8(code), finding)
+    return Roots(jnp.where(costs_nothing, 0.0, rate), series.reference_rate, finding)
 
 
 def _refined(
     series: Series,
-    legs: Float[Array, "orders 2 policies"],
     lower: Column,
     upper: Column,
     wanted: Array,
@@ -105,7 +90,10 @@ def _refined(
     near = float(jnp.finfo(lower.dtype).eps) ** 0.5
 
     def gap(logarithm: Column) -> Column:
-        annuity, outgo = series.at(legs, jnp.exp(logarithm))
+        annuity, outgo = (
+            series.at(leg, jnp.exp(logarithm), unroll=True)
+            for leg in (series.annuity, series.outgo)
+        )
         return logarithm + jnp.log(jnp.maximum(annuity / outgo, LOWEST_RATE))
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from jaxins.bases.basis import lives_of
 from jaxins.bases.columns import FREQUENCIES, PRODUCTS, plain_name
 from jaxins.bases.policies import Policies
 from jaxins.engine.blocks import is_constant, kinds_of
-from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule
+from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule, arrays_of
 from jaxins.pricing.case import DURATION
 from jaxins.pricing.contract import AMOUNTS, BY_YEAR, MARGIN, TERM, Contract
 
@@ -46,7 +46,10 @@ class Rows(NamedTuple):
 
     @property
     def relative_price(self) -> Any:
-        return self.premium_rate / self.reference_rate
+        """Only a premium of nothing can lack a reference, and then any will do."""
+        return self.premium_rate / arrays_of(self).where(
+            self.reference_rate > 0, self.reference_rate, 1
+        )
 
     @property
     def is_level_whole_life(self) -> np.ndarray:

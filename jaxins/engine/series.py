@@ -7,6 +7,7 @@ ages or multipliers, a cell covers a band of them, and is interpolated across th
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,18 +20,18 @@ from jaxins.bases.anchoring import LEAST_REFERENCE
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.engine.cohorts import forces_at_multiples, years_followed
 from jaxins.engine.rows import Rows, select
-from jaxins.engine.values import present_values
+from jaxins.engine.values import Column, Paths, present_values
 from jaxins.pricing.case import above_zero
 from jaxins.pricing.contract import AMOUNTS
 from jaxins.pricing.payments import Payments
 
 LEVELS = 23
 _BAND_TOLERANCE = 1e-9
+_CHUNK = 1024  # Policies whose series fit a core's cache.
+_einsum = functools.partial(jnp.einsum, precision="highest")
 
 Nodes = tuple[int, int]
 """How many nodes span a band of ages, and one of multipliers. With 1, nothing is interpolated."""
-
-Column = Float[Array, " policies"]
 
 
 class Bands(NamedTuple):
@@ -47,15 +48,15 @@ class Bands(NamedTuple):
 class Cells(NamedTuple):
     """A block. Each line holds policies of one cell, and its first one stands for them all."""
 
-    policies: Rows  # Shaped by lines and policies. They have no patterns.
-    bands: Bands  # Shaped by lines, as are
+    policies: Rows  # Shaped by lines and policies, and without their patterns.
+    bands: Bands  # Shaped by lines.
     patterns: dict[str, Float[Array, "lines years"]]
-    cohort_of: Int[Array, " lines"]
-    cohorts: Int[Array, " cohorts"]  # A line of each cohort.
+    cohort_of: Int[Any, " lines"]
+    cohorts: Int[Any, " cohorts"]  # A line of each cohort.
 
 
 class Series(NamedTuple):
-    """For each policy, per unit of sum insured."""
+    """For some policies, per unit of sum insured."""
 
     annuity: Float[Array, "orders policies"]  # After the expenses on the premium, and the margin.
     margin: Float[Array, "orders policies"]
@@ -63,81 +64,96 @@ class Series(NamedTuple):
     reference_rate: Column  # The classical one, if the policy has none.
     schedule: Column  # A multiple on all its premiums.
     exponent: Array
-    level: Column
-    level_radius: Column
+    bands: Bands  # Shaped by lines.
     fits_bands: Bool[Array, " policies"]
 
-    def level_at(self, rate: Column) -> Column:
-        return above_zero(rate * self.schedule / self.reference_rate) ** self.exponent
+    def by_policy(self, by_line: Float[Array, "*rest lines"]) -> Float[Array, "*rest policies"]:
+        return jnp.repeat(by_line, len(self.schedule) // by_line.shape[-1], axis=-1)
 
-    def at(self, coefficients: Float[Array, "orders *legs policies"], rate: Column) -> Array:
-        """Clenshaw's sum. Beyond the levels that it covers, a series stays constant."""
-        x = jnp.clip((self.level_at(rate) - self.level) / self.level_radius, -1.001, 1.001)
+    def at(
+        self,
+        coefficients: Float[Array, "orders *legs policies"],
+        rate: Column,
+        unroll: bool = False,
+    ) -> Array:
+        """Clenshaw's sum. Just beyond the levels that it covers, a series stays constant.
+
+        Unrolled, it is quicker, but its reverse pass is far slower.
+        """
+        level = above_zero(rate * self.schedule / self.reference_rate) ** self.exponent
+        x = (level - self.by_policy(self.bands.level)) / self.by_policy(self.bands.level_radius)
+        x = jnp.clip(x, -1.001, 1.001)
 
         def lower(sums: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
             return (coefficient + 2 * x * sums[0] - sums[1], sums[0]), None
 
         zeros = (jnp.zeros_like(coefficients[0]),) * 2
-        nearer, further = jax.lax.scan(lower, zeros, coefficients, reverse=True)[0]
+        nearer, further = jax.lax.scan(lower, zeros, coefficients, reverse=True, unroll=unroll)[0]
         return nearer - x * further
-
-
-@functools.cache
-def to_series(nodes: int) -> np.ndarray:
-    """The matrix from values at the Chebyshev points to the coefficients of their series."""
-    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(nodes), nodes - 1))
 
 
 def rounding() -> float:
     return 100 * float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def series_of(assumptions: AbstractAssumptions, nodes: Nodes, cells: Cells) -> Series:
-    legs, fits = _across_bands(_at_nodes(assumptions, nodes, cells), nodes, cells)
-    terms = cells.policies.terms
-    paid = Payments.due(
-        terms | {"premium_schedule": 1.0, "term": 1, "premium_term": 1}, jnp.zeros(())
-    )
-    gross = legs.premium
-    annuity = gross * (1 - terms["profit_margin"]) - paid.premium_expense * legs.premium_expense
-    outgo = jax.tree.map(jnp.multiply, legs, paid).outgo
+def map_series(
+    function: Callable[..., Any],
+    assumptions: AbstractAssumptions,
+    nodes: Nodes,
+    cells: Cells,
+    *columns: Float[Array, "lines width"],
+) -> Any:
+    """Apply a function to the `Series` of a chunk of policies at a time, and to their `columns`."""
+    response = assumptions.response
+    assert response is not None
+    transform = np.eye(1 + LEVELS)
+    transform[1:, 1:] = _to_series(LEVELS)
+    at_age = functools.partial(_at_nodes, assumptions, nodes[1], cells)
+    by_age = jax.lax.map(at_age, _points(nodes[0])) if nodes[0] > 1 else at_age(0.0)[None]
+    legs = _einsum("ok,apkms->spoam", transform, by_age)
+    legs, fits = _in_bands(legs)
 
-    # The first path pays a level premium at the reference. The others are the series.
-    classical = jnp.maximum(
-        outgo[0] / jnp.where(annuity[0] > 0, annuity[0], jnp.nan), LEAST_REFERENCE
+    @jax.checkpoint
+    def one_chunk(inputs: tuple[Any, ...]) -> Any:
+        legs, fits, rows, bands, *columns = inputs
+        legs = _at_positions(legs, rows.lives, bands)
+        return function(
+            _series(legs, rows, bands, fits, response.exponent), *map(jnp.ravel, columns)
+        )
+
+    lines, width = cells.policies.duration.shape
+    chunks = max(lines * width // _CHUNK, 1) if jax.default_backend() == "cpu" else 1
+    inputs = legs, fits, cells.policies, cells.bands, *columns
+    return jax.lax.map(
+        one_chunk, jax.tree.map(lambda x: x.reshape(chunks, -1, *x.shape[1:]), inputs)
     )
-    given, schedule = cells.policies.reference_rate, terms["premium_schedule"]
-    by_policy = (
-        jnp.where(given > 0, given, classical),
-        schedule,
-    )
-    assert assumptions.response is not None
-    return Series(
-        *(
-            x[1:].reshape(LEVELS, -1)
-            for x in (annuity * schedule, gross * schedule * terms["profit_margin"], outgo)
-        ),
-        *map(jnp.ravel, by_policy),
-        assumptions.response.exponent,
-        *(
-            jnp.repeat(x, given.shape[1])
-            for x in (cells.bands.level, cells.bands.level_radius, fits)
-        ),
-    )
+
+
+@functools.cache
+def _to_series(nodes: int) -> np.ndarray:
+    """The matrix from values at the Chebyshev points to the coefficients of their series."""
+    return np.linalg.inv(chebyshev.chebvander(_points(nodes), nodes - 1))
+
+
+def _points(nodes: int) -> np.ndarray:
+    return chebyshev.chebpts1(nodes) * (nodes > 1)
 
 
 def _at_nodes(
-    assumptions: AbstractAssumptions, nodes: Nodes, cells: Cells
-) -> Float[Array, "legs paths ages multipliers lines"]:
-    """The value at issue of each kind of payment, for a unit of its amount."""
+    assumptions: AbstractAssumptions, points: int, cells: Cells, age: Any
+) -> Float[Array, "legs paths multipliers lines"]:
+    """The value at issue of each kind of payment, for a unit of its amount.
+
+    The first path pays a level premium at the reference. The others are the series' nodes.
+    `age` is a position in the bands of ages, and `points` span those of multipliers.
+    """
     response, years = assumptions.response, years_followed(assumptions)
     assert response is not None
-    first, points = select(cells.policies, (slice(None), 0)), nodes[0] * nodes[1]
+    first = select(cells.policies, (slice(None), 0))
     bands, lives = select((cells.bands, first.lives), cells.cohorts)
-    ages, multipliers = (x.reshape(-1, 1) for x in np.meshgrid(*map(_points, nodes), indexing="ij"))
     lives = Lives(
-        jnp.ravel(bands.age + ages * bands.age_radius),
-        jnp.exp(bands.log_multiplier + multipliers * bands.multiplier_radius).ravel(),
+        jnp.tile(bands.age + age * bands.age_radius, points),
+        jnp.exp(bands.log_multiplier + _points(points)[:, None] * bands.multiplier_radius).ravel(),
         *(jnp.tile(table, points) for table in lives[2:]),
     )
     levels = (bands.level + _points(LEVELS)[:, None] * bands.level_radius)[None]
@@ -148,48 +164,76 @@ def _at_nodes(
     forces = forces_at_multiples(assumptions, lives, multiples, first.terms["term"].max())
 
     copies, lines = (1 + LEVELS) * points, len(cells.cohort_of)
-    path_of = jnp.ravel(np.arange(copies)[:, None] * len(cells.cohorts) + cells.cohort_of)
-    rows = first._replace(lives=None, patterns=cells.patterns)
-    rows = jax.tree.map(lambda x: jnp.tile(x, (copies, 1)[: x.ndim]), rows)
+    rows = jax.tree.map(
+        lambda x: jnp.tile(x, (copies, 1)[: x.ndim]), first._replace(patterns=cells.patterns)
+    )
     if schedule is not None:
         rows.patterns["premium_schedule"] = (
             rows.patterns["premium_schedule"].at[: points * lines].set(1)
         )
     units = dict.fromkeys((*AMOUNTS, "premium_expense", "premium_schedule"), 1.0)
-    rows = rows._replace(duration=0, terms=rows.terms | units)
-    values = present_values(forces, path_of, rows, assumptions.interest.force)
-    return jnp.stack(values).reshape(-1, 1 + LEVELS, *nodes, lines)
+    values = present_values(
+        Paths(forces, jnp.tile(first.frequency[cells.cohorts], copies)),
+        assumptions.interest.force,
+        rows._replace(duration=0, terms=rows.terms | units),
+        jnp.ravel(np.arange(copies)[:, None] * len(cells.cohorts) + cells.cohort_of),
+        lambda paid, _: paid,
+    )
+    return jnp.stack(values).reshape(-1, 1 + LEVELS, points, lines)
 
 
-def _points(nodes: int) -> np.ndarray:
-    return chebyshev.chebpts1(nodes) * (nodes > 1)
+ByLine = Float[Array, "lines legs orders ages multipliers"]
 
 
-def _across_bands(
-    values: Float[Array, "legs paths ages multipliers lines"], nodes: Nodes, cells: Cells
-) -> tuple[Payments, Bool[Array, " lines"]]:
-    """Each policy's legs by path and order, and whether its line's series in the bands converged."""
-    einsum = functools.partial(jnp.einsum, precision="highest")
-    in_level = np.eye(1 + LEVELS)
-    in_level[1:, 1:] = to_series(LEVELS)
-    series = einsum("ok,pkams->poams", in_level, values)
-    if nodes == (1, 1):
-        return Payments(*series[:, :, 0, 0, :, None]), jnp.ones(values.shape[-1], bool)
-    series = einsum("ia,jm,poams->poijs", *map(to_series, nodes), series)
-    sizes = jnp.abs(series[:, :2])
-    errors = sum(sizes.take(-1, axis).sum(axis=2) for axis in (2, 3) if sizes.shape[axis] > 1)
-    fits = errors <= max(_BAND_TOLERANCE, rounding()) * sizes[:, :, 0, 0]
+def _in_bands(legs: ByLine) -> tuple[ByLine, Bool[Array, " lines"]]:
+    """From values at the bands' nodes to series, and whether each line's have converged."""
+    if (nodes := legs.shape[3:]) == (1, 1):
+        return legs, jnp.ones(len(legs), bool)
+    legs = _einsum("ia,jm,spoam->spoij", *map(_to_series, nodes), legs)
+    sizes = jnp.abs(legs[:, :, :2])
+    errors = sum(sizes.take(-1, axis).sum(axis=-1) for axis in (3, 4) if sizes.shape[axis] > 1)
+    return legs, jnp.all(errors <= max(_BAND_TOLERANCE, rounding()) * sizes[..., 0, 0], axis=(1, 2))
+
+
+def _at_positions(
+    legs: ByLine, lives: Lives, bands: Bands
+) -> Float[Array, "legs orders lines #width"]:
+    if (nodes := legs.shape[3:]) == (1, 1):
+        return jnp.moveaxis(legs[..., 0], 0, 2)
 
     def polynomials(values: Array, middle: Array, radius: Array, count: int) -> Array:
         position = (values - middle[:, None]) / jnp.where(radius > 0, radius, 1.0)[:, None]
-        return jnp.cos(np.arange(count) * jnp.arccos(jnp.clip(position, -1, 1))[..., None])
+        return jnp.cos(np.arange(count)[:, None] * jnp.arccos(jnp.clip(position, -1, 1))[:, None])
 
-    lives, bands = cells.policies.lives, cells.bands
-    weights = einsum(
-        "swi,swj->swij",
-        polynomials(lives.age, bands.age, bands.age_radius, nodes[0]),
-        polynomials(
-            jnp.log(lives.multiplier), bands.log_multiplier, bands.multiplier_radius, nodes[1]
-        ),
+    ages = polynomials(lives.age, bands.age, bands.age_radius, nodes[0])
+    multipliers = polynomials(
+        jnp.log(lives.multiplier), bands.log_multiplier, bands.multiplier_radius, nodes[1]
     )
-    return Payments(*einsum("poijs,swij->posw", series, weights)), fits.all(axis=(0, 1))
+    weights = (ages[:, :, None] * multipliers[:, None]).reshape(len(legs), -1, ages.shape[-1])
+    found = jnp.matmul(legs.reshape(len(legs), -1, weights.shape[1]), weights, precision="highest")
+    return jnp.moveaxis(found.reshape(*legs.shape[:3], -1), 0, 2)
+
+
+def _series(
+    unit_legs: Float[Array, "legs orders lines #width"],
+    rows: Rows,
+    bands: Bands,
+    fits: Array,
+    exponent: Array,
+) -> Series:
+    legs, terms, schedule = Payments(*unit_legs), rows.terms, rows.terms["premium_schedule"]
+    amounts = Payments.due(
+        terms | {"premium_schedule": 1.0, "term": 1, "premium_term": 1}, jnp.zeros(())
+    )
+    paid = jax.tree.map(jnp.multiply, legs, amounts)
+    margin = paid.premium * terms["profit_margin"]
+    annuity = paid.premium - paid.premium_expense - margin
+    classical = jnp.maximum(
+        paid.outgo[0] / jnp.where(annuity[0] > 0, annuity[0], jnp.nan), LEAST_REFERENCE
+    )
+    reference = jnp.where(rows.reference_rate > 0, rows.reference_rate, classical).ravel()
+    annuity, margin, outgo = (
+        x[1:].reshape(LEVELS, -1) for x in (annuity * schedule, margin * schedule, paid.outgo)
+    )
+    fits = jnp.repeat(fits, schedule.shape[1])
+    return Series(annuity, margin, outgo, reference, schedule.ravel(), exponent, bands, fits)

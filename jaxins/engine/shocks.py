@@ -1,10 +1,9 @@
-"""The compiled half of stresses: shock stage 1's annual rates, and run stage 2 for each scenario."""
+"""Stresses on a block: shock stage 1's annual rates, and run stage 2 for each scenario."""
 
 import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.cohorts import Forces, forces_at_prices
+from jaxins.engine.devices import compiled
 from jaxins.engine.rows import Rows, select
 from jaxins.engine.valuation import Block, each_chunk, prices_of
-from jaxins.engine.values import payments_in, present_values
+from jaxins.engine.values import Paths, payments_in, present_values
 from jaxins.errors import InputError
 from jaxins.model.checks import ByYear, Scalar
 from jaxins.model.interest import shifted
@@ -63,7 +63,7 @@ class Shocks(NamedTuple):
     cohort: Any  # and which of them each scenario has.
 
 
-@eqx.filter_jit
+@compiled
 def block_liabilities(
     assumptions: AbstractAssumptions, shocks: Shocks, block: Block
 ) -> Float[Array, "chunks policies scenarios"]:
@@ -81,7 +81,10 @@ def block_liabilities(
         shock, cull = inputs
         forces = _shocked(by_cull[:, :, cull], years[:, None] == paths.duration.ravel(), shock)
         force = shifted(assumptions.interest.force, shock["interest"])
-        return each_chunk(functools.partial(_liability, shock, forces, force), block)
+        return each_chunk(
+            functools.partial(_liability, shock, Paths(forces, paths.frequency.ravel()), force),
+            block,
+        )
 
     return jnp.moveaxis(jax.lax.map(scenario, (shocks.fields, shocks.cohort)), 0, -1)
 
@@ -95,22 +98,19 @@ def _shocked(forces: Forces, this_year: Array, shock: dict[str, Scalar]) -> Forc
 
 
 def _liability(
-    shock: dict[str, Scalar], forces: Forces, force: ByYear, rows: Rows, path_of: Array
+    shock: dict[str, Scalar], paths: Paths, force: ByYear, rows: Rows, path_of: Array
 ) -> Array:
-    def shocked_payments(rows: Rows, year: Array) -> Payments:
-        paid, level = payments_in(rows, year), 1 + shock["expenses"]
-        inflated = level * jnp.exp(
-            jnp.log1p(shock["inflation"]) * jnp.maximum(year - rows.duration, 0)
-        )
+    level, inflation = 1 + shock["expenses"], jnp.log1p(shock["inflation"])
+
+    def shocked_value(paid: Payments, year: Array) -> Array:
+        inflated = level * jnp.exp(inflation * jnp.maximum(year - rows.duration, 0))
         return paid._replace(
             premium_expense=level * paid.premium_expense,
             initial_expense=level * paid.initial_expense,
             policy_expense=inflated * paid.policy_expense,
             claim_expense=inflated * paid.claim_expense,
-        )
+        ).value(rows.premium_rate)
 
-    staying = -present_values(forces, path_of, rows, force, shocked_payments).value(
-        rows.premium_rate
-    )
+    staying = -present_values(paths, force, rows, path_of, shocked_value)
     surrender = payments_in(rows, jnp.maximum(rows.duration - 1, 0).astype(int)).surrender_value
     return shock["mass_lapse"] * surrender + (1 - shock["mass_lapse"]) * staying

@@ -4,27 +4,29 @@ The premium p solves VAR(p, θ) = 0, so dp/dθ = -VAR_θ / VAR_p. Summed over po
 gradient of one number: each policy's VAR, weighted by -1 / VAR_p.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.break_even import Plan, Search, Shape
-from jaxins.engine.chunks import Advance, map_chunks, shared_out
+from jaxins.engine.break_even import Plan, Shape
+from jaxins.engine.chunks import Advance, at_once, map_chunks, shared_out
+from jaxins.engine.cohorts import motion_of, with_motion
 from jaxins.engine.derivatives import EXPENSES
+from jaxins.engine.devices import compiled
 from jaxins.engine.rows import Rows, select
-from jaxins.engine.series import Cells, Nodes, series_of
+from jaxins.engine.series import Bands, Cells, Nodes, Series, map_series
 from jaxins.engine.valuation import Block, Layout, block_values, is_on_tables
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.pricing.contract import AMOUNTS
 
 Numbers = dict[str, Any]
-"""By path in the assumptions. An expense has two rows of changes: one added, and one in proportion."""
+"""By path in the assumptions. An expense has two rows: a change added, and one in proportion."""
 
 _BLOCKS_AT_ONCE = 64
 
@@ -33,41 +35,58 @@ def total_slopes(
     assumptions: AbstractAssumptions,
     paths: tuple[str, ...],
     rows: Rows,
-    search: Search,
+    bands: Bands,
     rates: np.ndarray,
     shape: Shape,
     advance: Advance | None,
 ) -> dict[str, Float[np.ndarray, "3 ..."]]:
     """The slopes of the total premium, of its direct part, and of the total value.
 
-    `rates` are the policies' break-even rates, which their series gave after this `search`.
+    `rates` are the policies' break-even rates, which their series gave in these `bands`.
     """
-    widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
+    widths, assumptions = (
+        {name: x.table.shape[1] for name, x in rows.patterns.items()},
+        with_motion(assumptions),
+    )
     known = leaves_by_name(assumptions) | {n: np.zeros((2, widths.get(n, 1))) for n in EXPENSES}
-    numbers, weights = {path: known[path] for path in paths}, rows.count * rows.sum_insured
-    plan, paid = Plan.of(rows, search, shape.nodes, shape), ~np.isnan(rows.premium_rate)
-    measures = 2 if paid.all() else 3
+    motion = [path for path in known if path.startswith("motion.")]
+    numbers, weights = (
+        {path: known[path] for path in (*paths, *motion)},
+        rows.count * rows.sum_insured,
+    )
+    paid, on_tables = ~np.isnan(rows.premium_rate), is_on_tables(assumptions, rows)
 
-    def of_premiums(own: Any, weights: np.ndarray) -> Numbers:
-        block = plan.cells(own), rates[own.policies].ravel(), weights.ravel()
-        return _premium_slopes(numbers, assumptions, shape.nodes, measures, *block)
+    def of_premiums() -> Numbers:
+        plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
+        solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
+        found = _summed(
+            lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),
+            plan.layout,
+            plan.places,
+            weights,
+            advance,
+        )
+        return {path: np.concatenate([x, 0 * x])[:3] for path, x in found.items()}
 
-    found = _summed(of_premiums, plan.layout, plan.places, weights, advance)
-    totals = {path: np.concatenate([found[path], 0 * found[path]])[:3] for path in paths}
-    on_tables = is_on_tables(assumptions, rows)
-    for looked_up in np.unique(on_tables[paid]).tolist():
+    def of_values(looked_up: bool) -> Numbers:
         own, own_weights = select((rows, weights), paid & (on_tables == looked_up))
-        # Only a premium of nothing has no reference, and then any will do.
-        own = own._replace(reference_rate=np.where(own.reference_rate > 0, own.reference_rate, 1.0))
+        solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
+        layout, places = Layout.of(assumptions, own)
+        found = _summed(
+            lambda layout, weights: solve(layout.block(own), weights), layout, places, own_weights
+        )
+        return {path: np.stack([0 * x, 0 * x, x]) for path, x in found.items()}
 
-        def of_values(
-            layout: Layout, weights: np.ndarray, own: Rows = own, looked_up: bool = looked_up
-        ) -> Numbers:
-            return _value_slopes(numbers, assumptions, looked_up, layout.block(own), weights)
-
-        for path, slopes in _summed(of_values, *Layout.of(assumptions, own), own_weights).items():
-            totals[path][2] += slopes
-    return totals
+    kinds = np.unique(on_tables[paid]).tolist()
+    parts = at_once(of_premiums, *(functools.partial(of_values, kind) for kind in kinds))
+    totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
+    scalars = {path: known[path] for path in paths if not np.ndim(known[path])}
+    if scalars:  # Only they can bear on how health moves.
+        for path, slopes in _through_motion(
+            scalars, assumptions, {p: totals[p] for p in motion}
+        ).items():
+            totals[path] += np.asarray(slopes)
+    return {path: totals[path] for path in paths}
 
 
 def _summed(
@@ -78,7 +97,8 @@ def _summed(
     advance: Advance | None = None,
 ) -> Numbers:
     """Over all blocks. What only pads a block has no weight."""
-    placed, totals = np.zeros(layout.policies.shape), []
+    placed = np.zeros(layout.policies.shape)
+    totals: list[Numbers] = []
     placed.ravel()[places], progress = weights, shared_out(advance, len(places), len(placed))
     for first in range(0, len(placed), _BLOCKS_AT_ONCE):
         blocks = select((layout, placed), slice(first, first + _BLOCKS_AT_ONCE))
@@ -102,13 +122,9 @@ def _with_expenses(numbers: Numbers, rows: Rows, patterns: Numbers) -> tuple[Row
     return rows._replace(terms=terms), patterns
 
 
-@eqx.filter_jit
+@compiled
 def _value_slopes(
-    numbers: Numbers,
-    assumptions: AbstractAssumptions,
-    on_tables: bool,
-    block: Block,
-    weights: Array,
+    numbers: Numbers, assumptions: AbstractAssumptions, on_tables: bool, block: Block, weights: Any
 ) -> Numbers:
     def total(numbers: Numbers) -> Array:
         rows, patterns = _with_expenses(numbers, block.policies, block.policies.patterns)
@@ -120,7 +136,7 @@ def _value_slopes(
     return jax.grad(total)(numbers)
 
 
-@eqx.filter_jit
+@compiled
 def _premium_slopes(
     numbers: Numbers,
     assumptions: AbstractAssumptions,
@@ -131,27 +147,37 @@ def _premium_slopes(
     weights: Array,
 ) -> Numbers:
     """The third measure is the value of the policies that pay their break-even premium."""
-    held, unpaid = jax.lax.stop_gradient, jnp.isnan(cells.policies.premium_rate).ravel()
+    held = jax.lax.stop_gradient
+
+    def of_chunk(series: Series, rates: Array, weights: Array, premiums: Array) -> Array:
+        legs = jnp.stack([series.annuity, series.outgo, series.margin][:measures], axis=1)
+        annuity, outgo, *margin = series.at(legs, rates)
+        slopes = held(jax.jvp(lambda x: held(series).at(held(legs), x), (rates,), (rates,))[1])
+        # This is VAR's slope in the log of the price, through lapse. A reference that moves acts
+        # through lapse too, and so it counts as feedback.
+        feedback, target = rates * slopes[0] - slopes[1], rates * annuity - outgo
+        direct = target + feedback * jnp.log(series.reference_rate)
+        slope = held(annuity) + feedback / jnp.where(rates > 0, rates, 1.0)
+        values = [jnp.isnan(premiums) * (target + rates * x) for x in margin]
+        return jnp.sum(
+            jnp.stack([-target / slope, -direct / held(annuity), *values]) * weights, axis=1
+        )
 
     def totals(numbers: Numbers) -> Array:
         rows, patterns = _with_expenses(numbers, cells.policies, cells.patterns)
-        series = series_of(
+        own = (
             with_leaves(assumptions, numbers),
             nodes,
             cells._replace(policies=rows, patterns=patterns),
         )
-        legs = jnp.stack([series.annuity, series.margin, series.outgo], axis=1)
-        annuity, margin, outgo = series.at(legs, rates)
-        slopes = held(
-            jax.jvp(lambda rates: held(series).at(held(legs), rates), (rates,), (rates,))[1]
-        )
-        # This is VAR's slope in the log of the price, through lapse. A reference that moves acts
-        # through that too, and so it counts as feedback.
-        feedback, target = rates * slopes[0] - slopes[2], rates * annuity - outgo
-        direct = target + feedback * jnp.log(series.reference_rate)
-        slope = held(annuity) + feedback / jnp.where(rates > 0, rates, 1.0)
-        found = -target / slope, -direct / held(annuity), unpaid * (target + rates * margin)
-        return jnp.stack([jnp.sum(weights * x) for x in found[:measures]])
+        return map_series(of_chunk, *own, rates, weights, rows.premium_rate).sum(axis=0)
 
-    pull_back = jax.vjp(totals, numbers)[1]
-    return jax.lax.map(pull_back, jnp.eye(measures))[0]
+    return jax.jacrev(totals)(numbers)
+
+
+@functools.partial(compiled, runs_once=True)
+def _through_motion(numbers: Numbers, assumptions: AbstractAssumptions, slopes: Numbers) -> Numbers:
+    def motion(numbers: Numbers) -> Numbers:
+        return leaves_by_name({"motion": motion_of(with_leaves(assumptions, numbers))})
+
+    return jax.vmap(jax.vjp(motion, numbers)[1])(slopes)[0]

@@ -1,9 +1,9 @@
 """Both stages at each policy's own premium: lay policies out in blocks, and value a block."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +21,16 @@ from jaxins.engine.blocks import (
     side_by_side,
 )
 from jaxins.engine.chunks import Advance, map_chunks, shared_out
-from jaxins.engine.cohorts import Forces, forces_at_prices, forces_on_tables, years_followed
-from jaxins.engine.devices import chunk_size
+from jaxins.engine.cohorts import (
+    Forces,
+    forces_at_prices,
+    forces_on_tables,
+    with_motion,
+    years_followed,
+)
+from jaxins.engine.devices import chunk_size, compiled
 from jaxins.engine.rows import Rows, select, spelt_out
-from jaxins.engine.values import present_values
+from jaxins.engine.values import Paths, present_values
 from jaxins.pricing.case import above_zero
 from jaxins.pricing.contract import LONGEST_TERM
 
@@ -54,7 +60,7 @@ class Layout(NamedTuple):
         """And each policy's place in it. Policies that differ in `keys` never share a path."""
         schedule = rows.patterns.get("premium_schedule")
         prices = rows.relative_price, rows.terms["premium_schedule"], schedule and schedule.row
-        first, path = kinds_of((rows.lives, prices, keys))
+        first, path = kinds_of((rows.lives, prices, rows.frequency, keys))
         cohort = kinds_of(select(rows.lives, first))[1]
         ends = np.minimum(rows.terms["term"], np.maximum(_LAST_AGE - rows.lives.age, 0)).astype(int)
         # Without a shared grid each path is slow, and none should be followed for padding.
@@ -114,16 +120,20 @@ def each_chunk(function: Callable[[Rows, Array], Any], block: Block) -> Any:
     return jax.lax.map(jax.checkpoint(lambda chunk: function(*chunk)), block[1:])
 
 
-@eqx.filter_jit
 def block_values(
     assumptions: AbstractAssumptions, block: Block, on_tables: bool
 ) -> Float[Array, "chunks policies"]:
     """Income less outgo, per unit of sum insured."""
-    forces, force = forces_of(assumptions, block, on_tables), assumptions.interest.force
-    return each_chunk(
-        lambda rows, path_of: present_values(forces, path_of, rows, force).value(rows.premium_rate),
-        block,
-    )
+    paths = Paths(forces_of(assumptions, block, on_tables), block.paths.frequency.ravel())
+
+    def values(rows: Rows, path_of: Array) -> Array:
+        force, rate = assumptions.interest.force, rows.premium_rate
+        return present_values(paths, force, rows, path_of, lambda paid, _: paid.value(rate))
+
+    return each_chunk(values, block)
+
+
+_block_values = compiled(block_values)
 
 
 def map_policies(
@@ -145,7 +155,11 @@ def values_at_own_premium(assumptions: AbstractAssumptions, rows: Rows) -> np.nd
     for looked_up in np.unique(on_tables).tolist():
         members = on_tables == looked_up
         found[members] = map_policies(
-            eqx.Partial(block_values, assumptions, on_tables=looked_up),
+            functools.partial(
+                _block_values,
+                assumptions if looked_up else with_motion(assumptions),
+                on_tables=looked_up,
+            ),
             assumptions,
             select(rows, members),
         )

@@ -3,8 +3,9 @@
 This is classical, and knows nothing of health. Policies lie side by side in flat arrays.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,46 +41,64 @@ def _entry(pattern: Float[Array, "policies years"], year: Int[Array, "*#policies
     return pattern[np.arange(len(pattern)), year] if year.ndim else pattern[:, year]
 
 
+class Paths(NamedTuple):
+    """What decides when money moves. Many policies share a path, and differ only in how much."""
+
+    forces: Float[Array, "years 2 paths"]
+    frequency: Int[Array, " paths"]
+
+
+def year_values(mortality: Array, lapse: Array, interest: Array, frequency: Array) -> list[Array]:
+    """Per life at a year's start, the value of 1 a year, and of 1 per death, lapse and survivor."""
+    period = jnp.where(frequency > 0, 1 / jnp.maximum(frequency, 1), 0.0)
+    killing = mortality + lapse + interest
+    annuity = exprel(-killing) / exprel(-killing * period)
+    exposure = annuity * exprel(-(mortality + lapse) * period) * jnp.exp(-interest * period)
+    return [annuity, mortality * exposure, lapse * exposure, jnp.exp(-killing)]
+
+
 def present_values(
-    forces: Float[Array, "years 2 paths"],
-    path_of: Int[Array, " policies"],
-    rows: Rows,
+    paths: Paths,
     force: ByYear,
-    payments_in: Callable[[Rows, Array], Payments] = payments_in,
-) -> Payments:
-    """Each kind of payment still to come, per policy in force after its duration.
+    rows: Rows,
+    path_of: Int[Array, " policies"],
+    measure: Callable[[Payments, Array], Any],
+) -> Any:
+    """The value of all that is still to come, per policy in force after its duration.
 
-    Each policy has the `forces` of its path. A value is infinite if payments never dwindle.
+    `measure` takes a policy year's payments, valued at its start, and that year. It gives what is
+    to be added up, and the less that is, the quicker. It is infinite if payments never dwindle.
     """
-    years = np.arange(years_valued(rows, force, forces))
-    period = jnp.where(rows.frequency > 0, 1 / jnp.maximum(rows.frequency, 1), 0.0)
+    years = np.arange(years_valued(rows, force, paths.forces))
+    forces, interest = paths.forces[np.minimum(years, len(paths.forces) - 1)], in_year(force, years)
+    *in_the_year, lasting = year_values(
+        forces[:, 0], forces[:, 1], interest[:, None], paths.frequency
+    )
+    # The last year stands for all later ones too.
+    repeats = jnp.where(
+        (years < years[-1])[:, None], 1.0, 1 / jnp.maximum(1 - lasting, _NEGLIGIBLE**2)
+    )
 
-    def one_year(carried: Any, year: Array, forces: Array, counts: Array) -> Any:
+    def one_year(carried: Any, year: Array, on_paths: Any, counts: Array) -> Any:
         in_force, totals = carried  # Those in force are discounted.
-        mortality, lapse = (jnp.where(counts, read_entries(side, path_of), 0.0) for side in forces)
-        interest = in_year(force, year)
-        killing = mortality + lapse + interest
-        annuity = exprel(-killing) / exprel(-killing * period)
-        exposure = annuity * exprel(-(mortality + lapse) * period) * jnp.exp(-interest * period)
-        lasting = jnp.exp(-killing)
-        # The last year stands for all later ones too.
-        repeats = jnp.where(year < years[-1], 1.0, 1 / jnp.maximum(1 - lasting, _NEGLIGIBLE**2))
-        weight = jnp.where(counts, in_force * repeats, 0.0)
-        valued = payments_in(rows, year).weighted(
-            annuity, mortality * exposure, lapse * exposure, lasting
-        )
-        totals = jax.tree.map(lambda total, more: total + weight * more, totals, valued)
-        return in_force * jnp.where(counts, lasting, 1.0), totals
+        weights = [jnp.where(counts, read_entries(x, path_of), 0.0) for x in on_paths]
+        valued = measure(payments_in(rows, year).weighted(*weights), year)
+        totals = jax.tree.map(lambda total, more: total + counts * in_force * more, totals, valued)
+        return in_force * jnp.where(counts, weights[-1], 1.0), totals
 
-    @jax.checkpoint
-    def step(carried: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(carried: Any, inputs: tuple[Array, Any]) -> tuple[Any, None]:
         year, in_force = inputs[0], carried[0]
         counts = (year >= rows.duration) & (year < rows.terms["term"]) & (in_force > _NEGLIGIBLE)
         needed = any_in_batch(counts)
         return jax.lax.cond(needed, one_year, lambda same, *_: same, carried, *inputs, counts), None
 
     zeros = jnp.zeros(path_of.shape)
-    start = zeros + 1, Payments(*[zeros] * len(Payments._fields))
-    _, totals = jax.lax.scan(step, start, (years, forces[np.minimum(years, len(forces) - 1)]))[0]
-    endless = totals.death_benefit + totals.premium + totals.outgo > 1 / _NEGLIGIBLE
-    return jax.tree.map(lambda total: jnp.where(endless, jnp.inf, total), totals)
+    start = (
+        zeros + 1,
+        jax.tree.map(jnp.zeros_like, measure(Payments(*[zeros] * len(Payments._fields)), zeros[0])),
+    )
+    totals = jax.lax.scan(step, start, (years, [*(repeats * x for x in in_the_year), lasting]))[0][
+        1
+    ]
+    return jax.tree.map(lambda x: x * jnp.where(jnp.abs(x) * _NEGLIGIBLE > 1, jnp.inf, 1.0), totals)

@@ -17,7 +17,7 @@ from jaxins.io.numbers import Numbers
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import names_in, read_sheets
 
-BATCH_ROWS, _BATCH_BYTES = 2**20, 2**27
+BATCH_ROWS, _BATCH_BYTES = 2**20, 2**28
 
 
 @dataclasses.dataclass

@@ -59,11 +59,17 @@ class _Output:
                 opening = f'{{"run": {json.dumps(self.record)},\n"results": [' * (not self.batches)
                 comma = "," * bool(self.rows and frame.height)
                 file.write(f"{opening}{comma}{frame.write_json()[1:-1]}".encode())
+            elif self.kind == ".parquet" and not self.batches:  # Usually it is the only one.
+                frame.write_parquet(file, metadata={"jaxins": json.dumps(self.record)})
             else:
                 frame.write_parquet(self.folder / f"{self.batches:08}", compression="lz4")
         self.batches, self.rows = self.batches + 1, self.rows + frame.height
 
     def finish(self) -> None:
+        if self.kind == ".parquet":
+            if self.batches == 1:
+                return
+            self.path.rename(self.folder / f"{0:08}")
         parts = [pl.scan_parquet(part, glob=False) for part in sorted(self.folder.iterdir())]
         if self.kind == ".json":
             with self.path.open("ab") as file:

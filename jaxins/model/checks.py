@@ -41,7 +41,7 @@ class Requirement(NamedTuple):
     """A rule and the values that it governs."""
 
     field: str
-    values: Array
+    values: Any
     rule: Rule
 
 

@@ -51,7 +51,8 @@ class Interest(Checked):
 
 def shifted(force: ByYear, change: Any) -> ByYear:
     """The force with `change` added to each year's annual rate."""
-    return force + jnp.log1p(change * jnp.exp(-force))
+    xp = arrays_of(force, change)
+    return xp.asarray(force) + xp.log1p(change * xp.exp(-xp.asarray(force)))
 
 
 def _force_of(rates: Any, field: str, dimensions: int, wanted: str) -> Any:

@@ -13,6 +13,7 @@ from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.engine.book import Portfolio
+from jaxins.engine.cohorts import with_motion
 from jaxins.engine.direct import by_frequency, case_of, value_of
 from jaxins.engine.premiums import with_premiums
 from jaxins.engine.rows import Pattern, Rows, select, spelt_out
@@ -37,7 +38,7 @@ class _Part(eqx.Module):
 
 
 class Book(eqx.Module):
-    """Policies that are ready for `book_value`. `problems` says, by row from 0, which have no value."""
+    """Policies that are ready for `book_value`. `problems` names the bad rows, from 0."""
 
     parts: tuple[_Part, ...]
     size: int = eqx.field(static=True)
@@ -59,7 +60,20 @@ def prepare_book(
     The arguments are those of `price_portfolio`. A policy with no `premium` gets its break-even
     one on this basis, and keeps it. The result is a pytree of arrays.
     """
-    portfolio, parts = Portfolio.of(basis := as_basis(basis), policies, contract), []
+    with jax.ensure_compile_time_eval():
+        basis = jax.tree.map(
+            lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, as_basis(basis)
+        )
+        if any(map(is_traced, jax.tree.leaves((basis, contract)))):
+            raise InputError(
+                "prepare_book needs the basis' own numbers, which jit and vmap hide; "
+                "call it once beforehand, and transform book_value"
+            )
+        return _prepared(basis, Portfolio.of(basis, policies, contract))
+
+
+def _prepared(basis: AbstractBasis, portfolio: Portfolio) -> Book:
+    parts = []
     problems = dict(portfolio.policies.problems)
     for members, number, assumptions, given in portfolio.groups:
         (rows, status), positions = with_premiums(assumptions, given), np.flatnonzero(members)
@@ -99,7 +113,8 @@ def book_value(
         raise InputError(f"book must come from prepare_book, but is a {type(book).__name__}")
     if (basis := as_basis(basis))._structure != book.structure:
         raise InputError(
-            "the book was prepared for a basis of another kind, or with other classes, ages or reference premiums"
+            "the book was prepared for a basis of another kind, or with other classes, ages or "
+            "reference premiums"
         )
     from_year = as_count(from_year, "from_year")
     enforce(Requirement("from_year", np.asarray(float(from_year)), TERM))
@@ -129,6 +144,7 @@ def _values(
         solve = functools.partial(_value_directly, assumptions, part.frequency, from_year > 1)
         return rows.sum_insured * jax.lax.map(solve, spelt_out(rows), batch_size=8)
     on_tables = part.on_tables and prices is None
+    assumptions = assumptions if on_tables else with_motion(assumptions)
 
     @jax.checkpoint
     def one_block(layout: Layout) -> Array:

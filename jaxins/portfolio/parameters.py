@@ -12,6 +12,7 @@ from jaxins.bases.tables import TableBasis
 from jaxins.engine.book import Group
 from jaxins.engine.derivatives import EXPENSES
 from jaxins.engine.rows import Rows
+from jaxins.errors import InputError
 from jaxins.model.model import with_own_edges
 from jaxins.model.names import entry_labels, is_named, leaves_by_name
 
@@ -49,17 +50,24 @@ def paths_of(group: Group, wanted: Sequence[str] | None) -> tuple[str, ...]:
     """The arrays that have a derivative worth reporting, and are among those wanted."""
     fixed = ("edges", "weights", "tables", *["reference"] * group.assumptions.has_references)
     paths = [p for p in leaves_by_name(group.assumptions) if p.rpartition(".")[2] not in fixed]
-    return tuple(
-        path
-        for path in (*paths, *EXPENSES)
-        if wanted is None or any(is_named(public_name(path), name) for name in wanted)
-    )
+    known = {path: public_name(path) for path in (*paths, *EXPENSES)}
+    for name in wanted or ():
+        if not any(is_named(public, name) for public in known.values()):
+            raise InputError(
+                f"there is no parameter {name!r}; there are {', '.join(known.values())}"
+            )
+    return tuple(p for p in known if not wanted or any(is_named(known[p], name) for name in wanted))
 
 
 def entries_of(
-    basis: AbstractBasis, group: Group, paths: Sequence[str], labels: Labels, rows: Rows | None
+    basis: AbstractBasis,
+    group: Group,
+    paths: Sequence[str],
+    labels: Labels,
+    rows: Rows,
+    in_total: bool = False,
 ) -> Iterator[Entries]:
-    """Those of these rows' own slopes or, with no rows, those of the group's total."""
+    """Those of these rows' own slopes, or of their total."""
     assumptions: Any = group.assumptions
     tree = (
         {"model": with_own_edges(assumptions.model)}
@@ -71,14 +79,16 @@ def entries_of(
     for path in paths:
         name = public_name(path)
         if path in EXPENSES:
-            values = _expenses(rows or group.rows, path)
+            values = _expenses(rows, path)
             years = (
                 [f"year {n + 1}" for n in range(values.shape[1])] if values.shape[1] > 1 else [""]
             )
             yield Entries(labels.numbers(name, years)[None], values, is_amount=path != EXPENSES[0])
         elif path in _TABLES:
             assert isinstance(basis, TableBasis)
-            yield _table_entries(basis, leaves[path].shape, path, labels, rows)
+            yield _table_entries(
+                basis, leaves[path].shape, path, labels, None if in_total else rows
+            )
         elif name == "interest":
             yield _interest_entries(np.ravel(leaves[path]), entry_labels(tree, path), labels)
         else:

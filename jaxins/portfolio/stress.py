@@ -13,6 +13,7 @@ from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.engine.book import Portfolio
 from jaxins.engine.chunks import Advance
+from jaxins.engine.cohorts import with_motion
 from jaxins.engine.devices import on_platform
 from jaxins.engine.premiums import price_rows, with_premiums
 from jaxins.engine.rows import Rows, select
@@ -131,7 +132,7 @@ def _losses(
     assumptions: AbstractAssumptions, rows: Rows, shocks: Shocks, advance: Advance | None
 ) -> np.ndarray:
     """Each policy's liability, and then its rise in each scenario."""
-    solve = functools.partial(block_liabilities, assumptions, shocks)
+    solve = functools.partial(block_liabilities, with_motion(assumptions), shocks)
     found = map_policies(solve, assumptions, rows, rows.duration, advance=advance)
     found[:, 1:] -= found[:, :1]
     if assumptions.response is None:  # Annual rates leave out how its forces move within a year.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxins.engine.devices import cpu_options
 from jaxins.engine.step_kernel.sweep import Loads, steps_near, unit_return
 from jaxins.model.checks import Scalar
 from jaxins.pricing.search import HIGHEST_RATE
@@ -82,10 +83,4 @@ def solve_chunk(
 
 @functools.cache
 def compiled_solver() -> Callable[..., Roots]:
-    """XLA uses only half of an AVX-512 register unless asked, if it knows how to be asked."""
-    options: dict[str, Any] | None = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
-        options = None
-    return jax.jit(solve_chunk, static_argnums=0, compiler_options=options)
+    return jax.jit(solve_chunk, static_argnums=0, compiler_options=cpu_options())

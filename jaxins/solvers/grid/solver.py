@@ -198,7 +198,7 @@ def diffused(implicit_step: Callable[[Array], Array], masses: Array) -> Array:
 def advanced(
     mesh: AbstractMesh, cohort: Cohort, start: Scalar, end: Scalar
 ) -> tuple[Cohort, tuple[Nodes, Nodes, Nodes]]:
-    """The cohort with its nodes moved on, and the three bands of the implicit step for its masses."""
+    """The cohort with its nodes moved on, and the bands of the implicit step for its masses."""
     move, time = mesh.advance(cohort.nodes, start, end), (start + end) / 2
     middles = (cohort.nodes + move.nodes) / 2
     nodes, slip = (cohort.middles + middles) / 2, cohort.slip + move.slip / 2

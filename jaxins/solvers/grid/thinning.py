@@ -1,9 +1,11 @@
 """Deaths and lapses on the grid's cells. Trailing axes hold many cohorts side by side."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxins.model.table import CLOSING_HAZARD
@@ -14,6 +16,7 @@ Masses = Float[Array, "cells *cohorts"]
 OnCells = Float[Any, "2 cells *#cohorts"]
 Pair = Float[Array, "2 *cohorts"]  # For mortality, and for lapse.
 
+HOLDING = "holding factors"  # For `jax.checkpoint` to keep, as they take longest to find again.
 _EXTINCT = 1e4  # A hazard, over one time step, that nobody survives.
 _MOST_TURNS = 50
 
@@ -83,8 +86,8 @@ def _solved(masses: Masses, rates: OnCells, target: Pair, free: Array) -> Pair:
 
 @_solved.defjvp
 def _implicit_slopes(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Pair, Pair]:
-    found = _solved(*primals)
-    _, linear = jax.linearize(lambda *inputs: _miss(*inputs, primals[3]), found, *primals[:3])
+    found = checkpoint_name(_solved(*primals), HOLDING)
+    _, linear = jax.linearize(functools.partial(_miss, free=primals[3]), found, *primals[:3])
     units = jnp.eye(2).reshape(2, 2, *[1] * (found.ndim - 1)) * jnp.ones_like(found)
     columns = jax.vmap(lambda unit: linear(unit, *map(jnp.zeros_like, primals[:3])))(units)
     return found, -_solve_two(columns, linear(jnp.zeros_like(found), *tangents[:3]))

@@ -45,24 +45,33 @@ def time_points(grid: Grid, years: int) -> np.ndarray:
     return np.append(first_year, 1 + np.arange(1, (years - 1) * steps + 1) / steps)
 
 
-def motion_on(model: Model, grid: Grid, years: int) -> tuple[Array, Array, Array, Array]:
-    """The first masses; and for each time step, its matrix and the nodes at its start and end."""
-    mesh, first = start_cohort(model, grid.cells, None)
-    times = time_points(grid, years)
+class Motion(NamedTuple):
+    """How `Grid` moves health, whoever dies or lapses."""
 
+    masses: Float[Array, " cells"]
+    moves: Float[Array, "times cells cells"]
+    starts: Float[Array, "times cells"]  # The nodes at the start of each time step,
+    ends: Float[Array, "times cells"]  # and at its end.
+
+
+def motion_on(model: Model, grid: Grid, years: int) -> Motion:
+    mesh, first = start_cohort(model, grid.cells, None)
+    times = jnp.asarray(time_points(grid, years))
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(earlier: Cohort, ends: tuple[Scalar, Scalar]) -> tuple[Cohort, tuple[Any, ...]]:
         cohort, bands = advanced(mesh, earlier, *ends)
         return cohort, (bands, earlier.nodes, cohort.nodes)
 
     bands, starts, ends = jax.lax.scan(step, first, (times[:-1], times[1:]))[1]
     solve = functools.partial(jnp.matmul, _inverses(*bands), precision="highest")
-    return first.masses, diffused(solve, np.eye(grid.cells)), starts, ends
+    return Motion(first.masses, diffused(solve, jnp.eye(grid.cells)), starts, ends)
 
 
 def _inverses(*bands: Float[Array, "times cells"]) -> Float[Array, "times cells cells"]:
     """Thomas's algorithm. The library's solver would load LAPACK, and cannot be exported."""
 
-    def eliminate(earlier: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+    def eliminate(earlier: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
         below, diagonal, above, unit = row
         pivot = diagonal - below * earlier[0]
         return ((above / pivot, (unit - below * earlier[1]) / pivot),) * 2

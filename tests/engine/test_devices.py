@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -15,19 +16,13 @@ import numpy as np
 import polars as pl
 import pytest
 import simulated
+from cases import MODEL
 
 import jaxins as ji
 from jaxins.calibration.fit import LBFGS
 from jaxins.calibration.likelihood import descend
 from jaxins.engine.step_kernel.secant import solve_chunk
 
-MODEL = ji.Model(
-    ji.BrownianMotion(1.0, 0.5),
-    ji.Point(0.0),
-    ji.StepRate([45.0, 70.0], [0.002, 0.01, 0.1]),
-    ji.PowerLapse(ji.StepRate([45.0, 70.0], [0.07, 0.04, 0.02]), 0.01, 0.5),
-    ji.Interest(annual=0.04),
-)
 COMMAND = "sensitivities book.parquet --basis basis.toml --parameter rates --per-policy out.parquet"
 DIES = "import os, jaxins.engine.chunks as c; c._map_locally = lambda *_: os._exit(9); "
 
@@ -165,6 +160,30 @@ PROGRAMS = {
 def test_exports_for_cuda_with_no_host_callback(name):
     text = lowered_for_cuda(*PROGRAMS[name]())
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
+
+
+@pytest.mark.parametrize("basis", ["tables", "us-whole-life"])
+def test_a_books_value_and_gradient_export_with_full_precision_in_float32(basis):
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        basis = ji.anchored_basis(0.01, 0.05, 0.04) if basis == "tables" else ji.load_basis(basis)
+        policy = {"issue_age": [40], "sum_insured": [1e3], "premium": [9.0], "sex": ["M"]}
+        book = ji.prepare_book(basis, policy)
+        total = jax.value_and_grad(lambda b, price: ji.book_value(b, book, price).sum(), (0, 1))
+        text = jax.export.export(jax.jit(total), platforms=["cuda"])(basis, 1.1).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
+    assert "custom_call" not in text and "f64" not in text
+
+
+def test_a_book_on_tables_does_not_depend_on_the_processes(folder):
+    ji.save_basis(basis := ji.anchored_basis(0.01, 0.05, 0.04), folder / "basis.toml")
+    book = pl.read_parquet(folder / "book.parquet").head(200).with_columns(premium=900.0, term=9)
+    book.write_parquet(folder / "book.parquet")
+    results = pair(folder, "price book.parquet --basis basis.toml --out out.parquet")
+    assert [code for _, code in results] == [0, 0], results
+    found, alone = pl.read_parquet(folder / "out.parquet"), ji.price_portfolio(basis, book)
+    for name in ("break_even_premium", "expected_return"):
+        np.testing.assert_allclose(found[name], alone[name], 1e-11)
 
 
 def test_a_host_callback_would_be_caught():

@@ -150,7 +150,7 @@ def test_one_frame_may_mix_products_classes_and_policies_in_force():
 
 
 def test_tabulated_prices_agree_with_direct_solves():
-    """The last policy's break-even price is beyond the table, and falls back on a direct solve."""
+    """The last policy's break-even price is beyond the first series' levels."""
     basis, references = basis_of(elasticity=0.8), [500.0, 900.0, 2500.0, 60.0]
     policies = {"issue_age": [45] * 4, "sum_insured": [1e5] * 4, "reference_premium": references}
     contract = contract_of(frequency=None, initial_expense=500.0, surrender_values=300.0)

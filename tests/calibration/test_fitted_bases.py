@@ -10,7 +10,7 @@ from cases import DATA
 import jaxins as ji
 
 AGES = range(25, 76, 10)
-EXPERIENCE = Path(__file__).parents[1] / "examples" / "experience.csv"
+EXPERIENCE = Path(__file__).parents[2] / "examples" / "experience.csv"
 
 
 def annual_rates(cells):

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from test_devices import MODEL
+from cases import MODEL
 
 import jaxins as ji
+from jaxins.engine import break_even, premiums
+from jaxins.engine.step_kernel import premiums as kernel
 from jaxins.io import grids, sheets
-from jaxins.portfolio import price, stencils, tuned
+from jaxins.io import policies as policy_files
+from jaxins.portfolio import price
 
 PRICE = "price", "book.csv", "--basis", "basis.toml", "--out"
 
@@ -20,6 +23,7 @@ PRICE = "price", "book.csv", "--basis", "basis.toml", "--out"
 def book(jaxins, monkeypatch):
     monkeypatch.setattr(grids, "BATCH_CHARACTERS", 700)
     monkeypatch.setattr(sheets, "BATCH_ROWS", 30)
+    monkeypatch.setattr(policy_files, "BATCH_ROWS", 30)
     ji.save_basis(MODEL, "basis.toml")
     numbers = np.arange(101)
     frame = pl.DataFrame(
@@ -45,8 +49,8 @@ def test_batches_give_what_one_frame_does(jaxins, book, out):
     assert jaxins(*PRICE, out)[0] == 0
     written, expected = read_back(out), ji.price_portfolio(MODEL, book)
     assert written["policy_id"].equals(book["policy_id"])
-    premiums = written["break_even_premium"].cast(pl.Float64)
-    np.testing.assert_allclose(premiums, expected["break_even_premium"], rtol=1e-10)
+    found = written["break_even_premium"].cast(pl.Float64)
+    np.testing.assert_allclose(found, expected["break_even_premium"], rtol=1e-10)
     assert written["note"][:2].to_list() == ["'" * (out == "o.csv") + "=1+1", book["note"][1]]
     if out == "o.xlsx":
         assert b"<f>" not in zipfile.ZipFile(out).read("xl/worksheets/sheet1.xml")
@@ -80,14 +84,14 @@ def test_a_late_bad_row_is_named_and_nothing_is_written(jaxins, book):
 
 
 def test_an_interrupted_run_leaves_nothing(jaxins, book, monkeypatch):
-    real = price.price_batch
+    real = price.price_portfolio
 
-    def interrupted(basis, frame, *rest):
+    def interrupted(basis, frame, **rest):
         if "00100" in frame["policy_id"]:
             raise KeyboardInterrupt
-        return real(basis, frame, *rest)
+        return real(basis, frame, **rest)
 
-    monkeypatch.setattr(price, "price_batch", interrupted)
+    monkeypatch.setattr(price, "price_portfolio", interrupted)
     assert jaxins(*PRICE, "o.csv")[0] != 0
     assert sorted(path.name for path in Path().iterdir()) == ["basis.toml", "book.csv"]
 
@@ -99,20 +103,20 @@ def test_the_decimal_mark_holds_from_batch_to_batch(jaxins, book):
 
 @pytest.mark.parametrize("drift", [1.0, -0.3])
 def test_one_sweep_from_the_fine_lattice_is_exact(monkeypatch, drift):
-    monkeypatch.setattr(tuned, "_WORTH_A_FINE_LATTICE", 0)
-    monkeypatch.delattr(price, "price_carefully")
+    monkeypatch.setattr(kernel, "_WORTH_A_FINE_LATTICE", 0)
+    monkeypatch.delattr(premiums, "price_directly")
     edges, random = np.arange(20.0, 100, 4), np.random.default_rng(0)
     mortality = ji.StepRate(edges, 3e-4 * 1.35 ** np.arange(len(edges) + 1))
     lapse = ji.PowerLapse(ji.StepRate([], [0.04]), 0.01, 0.3)
     model = ji.Model(ji.BrownianMotion(drift, 0.5), ji.Point(0.0), mortality, lapse, MODEL.interest)
     ages, multipliers = random.uniform(15, 105, 9000), random.uniform(0.5, 3, 9000)
     policies = {"issue_age": ages, "mortality_multiplier": multipliers, "sum_insured": 0 * ages + 1}
-    premiums = ji.price_portfolio(model, policies)["break_even_premium"]
+    found = ji.price_portfolio(model, policies)["break_even_premium"]
     for n in range(0, 9000, 300):
         own = ji.Model(
             model.health, ji.Point(ages[n]), mortality.scaled(multipliers[n]), lapse, model.interest
         )
-        assert abs(ji.expected_return(own, ji.Contract(), premiums[n])) < 1e-9 * premiums[n]
+        assert abs(ji.expected_return(own, ji.Contract(), found[n])) < 1e-9 * found[n]
 
 
 def test_interpolation_in_age_and_multiplier_is_within_1e_8(monkeypatch):
@@ -128,15 +132,13 @@ def test_interpolation_in_age_and_multiplier_is_within_1e_8(monkeypatch):
             "sum_insured": random.uniform(1e4, 1e6, 7000),
         }
     ).with_columns(premium=0.015 * pl.col("sum_insured"))
-    solved, real = [], stencils.Stencils.nodes_of
-    monkeypatch.setattr(
-        stencils.Stencils,
-        "nodes_of",
-        lambda s, cells: solved.append(s.nodes * len(cells)) or real(s, cells),
-    )
+    monkeypatch.delattr(premiums, "price_directly")
+    nodes, real = [], break_even.block_roots
+    monkeypatch.setattr(break_even, "block_roots", lambda *x: nodes.append(x[1]) or real(*x))
     many = ji.price_portfolio(basis, policies, contract=contract).head(40)
-    assert solved == [4 * 7 * 14, 2 * 11 * 18]  # The highest multipliers need more nodes.
+    assert min(nodes[0]) > 1
     few = ji.price_portfolio(basis, policies.head(40), contract=contract)
+    assert nodes[-1] == (1, 1)
     np.testing.assert_allclose(many["break_even_premium"], few["break_even_premium"], rtol=1e-8)
     assert ((many["expected_return"] - few["expected_return"]) / few["premium"]).abs().max() < 1e-8
 

@@ -10,9 +10,9 @@ import pytest
 from cases import soa_rates
 
 import jaxins as ji
-from jaxins.portfolio import price
+from jaxins.engine import premiums
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "policies.csv"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "policies.csv"
 TABLES = ("--mortality", "soa:3265", "--lapse", "soa:1630", "--interest", "0.04", "--attained-age")
 
 
@@ -31,7 +31,7 @@ def double_decrement_premium(age, deaths, lapses, interest):
 
 
 def test_lifelib_policies_match_a_double_decrement_calculation(jaxins, outside_file, monkeypatch):
-    monkeypatch.delattr(price, "price_carefully")  # So that only the tuned path can do it.
+    monkeypatch.delattr(premiums, "price_directly")  # So that only the tuned path can do it.
     source = outside_file("lifelib_whole_life_us.csv")
     code, printed = jaxins("price", source, *TABLES, "--out", "priced.csv")
     assert code == 0 and "face_amount as sum_insured" in printed and "risk_class" in printed

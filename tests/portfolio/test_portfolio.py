@@ -9,7 +9,8 @@ import pytest
 from cases import REFERENCE, UNIT, ageing_model, reference_model
 
 import jaxins as ji
-from jaxins.portfolio import price, secant
+from jaxins.engine import premiums
+from jaxins.engine.step_kernel import secant
 
 
 def book(count, seed=0):
@@ -43,7 +44,7 @@ def assert_break_even(model, priced):
 
 @pytest.fixture
 def tuned_path_only(monkeypatch):
-    monkeypatch.delattr(price, "price_carefully")
+    monkeypatch.delattr(premiums, "price_directly")
 
 
 def with_lapse(lapse):
@@ -108,9 +109,9 @@ def test_the_smallest_of_three_zeros_is_returned():
     name = "three break-even premiums"
     model, _ = reference_model(name)
     policies = {"issue_age": [0.0, 0.3, 0.6, 2.0], "sum_insured": [1.0] * 4}
-    premiums = ji.price_portfolio(model, policies)["break_even_premium"]
-    np.testing.assert_allclose(premiums[0], REFERENCE[name]["break_evens"][0], rtol=1e-10)
-    for age, premium in zip(policies["issue_age"], premiums, strict=True):
+    found = ji.price_portfolio(model, policies)["break_even_premium"]
+    np.testing.assert_allclose(found[0], REFERENCE[name]["break_evens"][0], rtol=1e-10)
+    for age, premium in zip(policies["issue_age"], found, strict=True):
         own = eqx.tree_at(lambda model: model.population, model, model.population.moved(age))
         np.testing.assert_allclose(premium, ji.break_even(own, UNIT).premium, rtol=1e-10)
 

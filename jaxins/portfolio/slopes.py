@@ -1,0 +1,180 @@
+"""One group's derivatives: in total where the engine can give that, and else policy by policy."""
+
+import functools
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxins.bases.basis import AbstractBasis
+from jaxins.engine.book import Group
+from jaxins.engine.break_even import Solved
+from jaxins.engine.chunks import Advance, map_chunks
+from jaxins.engine.derivatives import EXPENSES, Slopes, direct_slopes, kernel_slopes
+from jaxins.engine.devices import core_count, with_settings
+from jaxins.engine.direct import Priced, by_frequency, map_distinct
+from jaxins.engine.premiums import price_rows
+from jaxins.engine.roots import Finding
+from jaxins.engine.rows import Rows, select
+from jaxins.engine.step_kernel.premiums import suits_kernel
+from jaxins.engine.totals import total_slopes
+from jaxins.model.interest import shifted
+from jaxins.model.names import leaves_by_name, with_leaves
+from jaxins.portfolio.parameters import Entries, Labels, entries_of, public_name
+from jaxins.status import Status
+
+SLOPES = "premium", "direct", "value"
+SHIFT = 2e-4  # Of every annual rate of interest, for duration and convexity.
+_KERNEL_CHUNK = 3000  # At a power of two, the rows that reverse mode stores collide in the cache.
+_DIRECT_CHUNK = 8
+
+
+class PolicySlopes(NamedTuple):
+    """Some policies' slopes."""
+
+    rows: np.ndarray
+    slopes: Slopes
+    entries: list[Entries]
+
+    def parts(self, measure: str, sums: np.ndarray) -> Iterator["_Part"]:
+        """One for each array of parameters."""
+        found, sums, first = self.slopes, sums[self.rows, None], 0
+        given = {"premium": found.premium, "direct": found.direct, "value": found.value}[measure]
+        share = found.direct_share if measure == "direct" else found.value_share
+        matrix, factor = (found.premium, share[:, None]) if given is None else (given, 1.0)
+        for entries in self.entries:
+            (labels, values, *_), last = entries, first + entries.labels.shape[1]
+            slopes, first = entries.named(matrix[:, first:last]), last
+            if entries.is_amount:
+                yield _Part(labels, values * sums, slopes, factor)
+            else:
+                yield _Part(labels, values, slopes, factor * sums)
+
+
+class _Part(NamedTuple):
+    """In users' units, the slopes are `slopes` times `factor`."""
+
+    labels: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+    factor: Any
+
+    def write(self, whole: np.ndarray, rows: np.ndarray) -> None:
+        """Add these rows' slopes to a matrix of all policies by all labels."""
+        labels, slopes = self.labels, self.slopes
+        if len(rows) < len(whole) or len(labels) > 1 or np.any(np.diff(labels) != 1):
+            np.add.at(whole, (rows[:, None], labels), slopes * self.factor)
+            return
+        # The matrix is large, and one core takes long just to touch its memory.
+        factor = np.broadcast_to(self.factor, (len(rows), 1))
+        arrays, cores = (slopes, factor, whole[:, labels[0, 0] : labels[0, -1] + 1]), core_count()
+        with ThreadPoolExecutor(cores) as pool:
+            list(pool.map(np.multiply, *(np.array_split(array, cores) for array in arrays)))
+
+
+class GroupSlopes:
+    """`totals` covers the policies that were priced in bulk, and `solved` the others."""
+
+    def __init__(
+        self,
+        basis: AbstractBasis,
+        group: Group,
+        paths: tuple[str, ...],
+        labels: Labels,
+        advance: Advance | None,
+    ):
+        self.priced, series = price_rows(group.assumptions, given := group.rows)
+        rates, returns, _, status = self.priced
+        # A classical reference premium stays unstated, because it moves with the assumptions.
+        unpaid = np.isnan(given.premium_rate)
+        self.group = group._replace(
+            rows=given._replace(premium_rate=np.where(unpaid, rates, given.premium_rate))
+        )
+        returns[unpaid] = 0 * rates[unpaid]
+        if (earning := unpaid & (given.terms["profit_margin"] != 0)).any():
+            returns[earning] = price_rows(group.assumptions, select(self.group.rows, earning))[
+                0
+            ].returns
+        self._has_value, self._paths = bool((~unpaid | earning).any()), paths
+        self._entries = functools.partial(entries_of, basis, group, paths, labels)
+
+        in_bulk, self.totals = np.zeros(len(rates), bool), []
+        if series is not None:
+            in_bulk = (status == Status.OK) & (series.roots.finding == Finding.ROOT)
+            self.totals = self._totals(given, series, in_bulk, advance) if in_bulk.any() else []
+            in_bulk &= bool(self.totals)
+        self.solved = self._own_slopes((status == Status.OK) & ~in_bulk, advance)
+        # These take milliseconds a policy, so they wait until they are asked for.
+        self.others = functools.cache(with_settings(lambda: self._own_slopes(in_bulk, None)))
+        self.at_shifted_interest = with_settings(self._at_shifted_interest)
+
+    def _at_shifted_interest(self) -> list[Priced]:
+        _, _, assumptions, rows = self.group
+        forces = {
+            p: x for p, x in leaves_by_name(assumptions).items() if public_name(p) == "interest"
+        }
+
+        def reprice(shift: float) -> Priced:
+            moved = {path: shifted(force, shift) for path, force in forces.items()}
+            return price_rows(with_leaves(assumptions, moved), rows)[0]
+
+        return [reprice(-SHIFT), self.priced, reprice(SHIFT)]
+
+    def _totals(
+        self, given: Rows, series: Solved, members: np.ndarray, advance: Advance | None
+    ) -> list[pl.DataFrame]:
+        """Nothing, if some policy's slopes are not finite. Its own slopes will then name it."""
+        rows, bands, rates = select((given, series.bands, self.priced.rates), members)
+        found = total_slopes(
+            self.group.assumptions, self._paths, rows, bands, rates, series.shape, advance
+        )
+        if not all(np.isfinite(slopes).all() for slopes in found.values()):
+            return []
+        tables = []
+        for (path, slopes), entries in zip(
+            found.items(), self._entries(rows, in_total=True), strict=True
+        ):
+            columns = {"row": 0, "label": entries.labels, "at": entries.values}
+            if path in EXPENSES:  # Each policy has its own.
+                amounts = entries.values * (rows.sum_insured[:, None] if entries.is_amount else 1)
+                slopes, (premium, _, value) = slopes[:, 0], slopes[:, 1] / 100
+                columns |= {"at": amounts.min(axis=0), "highest": amounts.max(axis=0)}
+                columns |= {"premium_per_percent": premium, "value_per_percent": value}
+            named = entries.named(slopes.reshape(len(SLOPES), -1))[:, None]
+            tables.append(long_table(columns | dict(zip(SLOPES, named, strict=True))))
+        return tables
+
+    def _own_slopes(self, left: np.ndarray, advance: Advance | None) -> list[PolicySlopes]:
+        """A policy whose slopes are not finite loses its status."""
+        (everyone, _, assumptions, rows), rates, found = self.group, self.priced.rates, []
+        if (suited := left & suits_kernel(assumptions, rows)).any():
+            solve: Any = functools.partial(kernel_slopes, assumptions, self._paths, self._has_value)
+            slopes = map_chunks(solve, select((rows, rates), suited), _KERNEL_CHUNK, advance)
+            suited[suited] = slopes.finite
+            left = left & ~suited
+            found += [(suited, select(slopes, slopes.finite))] * bool(suited.any())
+        for frequency, members in by_frequency(rows, left):
+            solve = functools.partial(direct_slopes, assumptions, self._paths, frequency)
+            slopes = map_distinct(
+                solve, select(rows, members), _DIRECT_CHUNK, advance, rates[members]
+            )
+            self.priced.status[np.flatnonzero(members)[~slopes.finite]] = Status.NO_DERIVATIVE
+            found.append((members, slopes))
+        positions = np.flatnonzero(everyone)
+        return [
+            PolicySlopes(positions[own], x, [*self._entries(select(rows, own))]) for own, x in found
+        ]
+
+
+def long_table(columns: dict[str, Any], wanted: Any = True) -> pl.DataFrame:
+    """A row for each entry that has an effect. The columns need only broadcast."""
+    kept = wanted & ((columns["premium"] != 0) | (columns["value"] != 0))
+    table = pl.DataFrame(
+        {name: np.broadcast_to(x, kept.shape)[kept] for name, x in columns.items()}
+    )
+    at, implied = pl.col("at"), {"highest": pl.col("at")}
+    implied |= {f"{name}_per_percent": pl.col(name) * at / 100 for name in ("premium", "value")}
+    table = table.cast(pl.Float64).cast({"row": pl.Int64, "label": pl.Int64})
+    return table.with_columns(**{name: x for name, x in implied.items() if name not in columns})
