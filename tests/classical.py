@@ -4,7 +4,7 @@ import numpy as np
 
 
 def rates_from(table, age, years=300):
-    """Select where there is a rate, and else ultimate. The last one goes on. `None` if it has none."""
+    """Select where there is a rate, and else ultimate. The last one goes on."""
     table, row = table.as_mortality(), []
     if table.by_year is not None:
         number = 0 if table.first_issue_age is None else age - table.first_issue_age

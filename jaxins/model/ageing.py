@@ -68,7 +68,9 @@ class AgeSteps(StepRate):
         """Rates that move one way with ill health, and an issue age's factors by policy year."""
         logarithms, years = jnp.log(self.rates), jnp.arange(HORIZON)
         near = np.exp(-((np.subtract(*np.indices([len(self.edges)] * 2)) / _BREADTH) ** 2) / 2)
-        trend = near / near.sum(axis=1, keepdims=True) @ jnp.diff(logarithms)
+        trend = jnp.dot(
+            near / near.sum(axis=1, keepdims=True), jnp.diff(logarithms), precision="highest"
+        )
         strength = direction * _BEND * (1.0 if self.selectivity is None else self.selectivity)
         of_health = jnp.pad(
             jnp.cumsum(strength * jax.nn.softplus(direction * trend / _BEND)), (1, 0)

@@ -133,6 +133,7 @@ def book_value(
 
 
 @eqx.filter_jit
+@jax.default_matmul_precision("highest")  # For the solvers' and the user's own products too.
 def _values(
     assumptions: AbstractAssumptions, part: _Part, prices: Array | None, from_year: int
 ) -> Float[Array, " policies"]:

@@ -12,8 +12,8 @@ SAMPLES = {
     "closed": 17,
     "open": 3265,
     "AM92": 2360,
-    "short": 1458,
-    "with zero rates": 1,
+    "short": 633,
+    "with zero rates": 364,
 }
 
 

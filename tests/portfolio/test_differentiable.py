@@ -74,16 +74,14 @@ def test_derivatives_in_every_number_agree_with_finite_differences(prepared):
     leaves, structure = jax.tree.flatten(point)
     for number, slope in enumerate(jax.tree.leaves(jax.grad(total)(point))):
         leaf = np.asarray(leaves[number])
-        if (
-            leaf.shape == (2,) and leaf[0] == 40
-        ) or not leaf.any():  # Edges, and numbers at a bound.
+        if (leaf.shape == (2,) and leaf[0] == 40) or not leaf.any():
             continue
         change = 1e-5 * np.nan_to_num(leaf) * random.uniform(0.5, 1, leaf.shape)
         up, down = (
             total(structure.unflatten([*leaves[:number], leaf + s * change, *leaves[number + 1 :]]))
             for s in (1, -1)
         )
-        assert np.sum(slope * change) == pytest.approx((up - down) / 2, rel=1e-5, abs=1e-9)
+        assert np.sum(slope * change) == pytest.approx(float(up - down) / 2, rel=1e-5, abs=1e-9)
 
 
 def test_forward_mode_and_a_batch_of_bases():
