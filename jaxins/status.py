@@ -13,7 +13,7 @@ from jaxins.model.checks import is_traced, shown
 
 
 class Status(enum.IntEnum):
-    """The outcome of a computation. Anything but `OK` comes with NaN in place of the result."""
+    """The outcome of a computation. A failure comes with NaN in place of the result."""
 
     OK = 0
     INVALID_INPUT = 1
@@ -35,6 +35,8 @@ class Status(enum.IntEnum):
     OFF_THE_GRID = 17
     NOT_ANCHORED = 18
     NO_DERIVATIVE = 19
+    MATURED = 20
+    EXPIRED = 21
 
     @property
     def message(self) -> str:
@@ -96,6 +98,8 @@ _MESSAGES = {
     ),
     Status.NOT_ANCHORED: "no duration factors reproduce the tables; lower the health spread",
     Status.NO_DERIVATIVE: "the premium has no finite derivative in some parameter; ask for fewer",
+    Status.MATURED: "the policy has matured, so it is worth nothing now",
+    Status.EXPIRED: "the cover has expired, so the policy is worth nothing now",
 }
 
 StatusCode = Int[Array, ""]

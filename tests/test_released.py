@@ -21,7 +21,9 @@ def test_every_call_that_worked_still_does(today):
         assert [argument for argument in now if argument in arguments] == arguments, name
         positional = [argument for argument in arguments if argument[1].startswith("POSITIONAL")]
         assert now[: len(positional)] == positional, name
-        assert all(new[2] != "required" for new in now if new not in arguments), name
+        assert all(
+            new[2] != "required" or new[1] == "VAR_KEYWORD" for new in now if new not in arguments
+        ), name
 
 
 @pytest.mark.parametrize("part", ["attributes", "flags"])

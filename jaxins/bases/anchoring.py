@@ -8,13 +8,14 @@ two factors solve two equations.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions, Hazards, Lives, between_ages
+from jaxins.bases.improvement import REACH
 from jaxins.model.ageing import HORIZON
 from jaxins.model.checks import NON_NEGATIVE, Checked, Requirement, Scalar, as_floats
 from jaxins.model.health import OrnsteinUhlenbeck
@@ -23,10 +24,10 @@ from jaxins.model.lapse import PowerLapse
 from jaxins.model.model import Model
 from jaxins.model.population import Normal
 from jaxins.model.rates import AbstractRate, StepRate
-from jaxins.model.table import CLOSING_HAZARD
+from jaxins.model.table import CLOSING_HAZARD, hazards
 from jaxins.pricing.case import Case
 from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import legs_by_duration, term_of, years_needed
+from jaxins.pricing.payments import classical_legs, term_of, years_needed
 from jaxins.solvers.grid.solver import Grid
 from jaxins.solvers.grid.yearly import Frame, Motion, yearly_hazards
 from jaxins.solvers.life_table import LifeTable
@@ -76,6 +77,8 @@ class AnchoredTables(AbstractAssumptions):
     lapse: Float[Array, "tables ages years"]
     selection: Selection
     interest: Interest
+    improvement: Float[Array, "ages calendar_years"] | None = None
+    first_age: Any = 0
     motion: Motion | None = None
 
     @property
@@ -104,14 +107,30 @@ class AnchoredTables(AbstractAssumptions):
 
     def held(self, life: Lives) -> Hazards:
         local, life = self.local(life)
-        mortality, lapse = (between_ages(x[0], life.age) for x in (local.mortality, local.lapse))
-        return jnp.stack([jnp.minimum(mortality * life.multiplier, CLOSING_HAZARD), lapse], axis=1)
+        mortality, years = local.mortality[0], jnp.arange(self.mortality.shape[-1])
+        if self.improvement is not None:
+            ages = local.first_age + jnp.array([[0], [1]]) * (life.age > 0) + years
+            calendar = jnp.clip(REACH + life.years_on + years, 0, 2 * REACH)
+            factors = self.improvement[jnp.minimum(ages, len(self.improvement) - 1), calendar]
+            improved = hazards(-jnp.expm1(-mortality) * factors)
+            mortality = jnp.where(mortality < CLOSING_HAZARD, improved, mortality)
+        mortality = jnp.minimum(between_ages(mortality, life.age) * life.multiplier, CLOSING_HAZARD)
+        if life.flat_extra is not None:
+            loaded = hazards(life.flat_extra - jnp.expm1(-mortality))
+            mortality = jnp.where(life.flat_extra > 0, loaded, mortality)
+        return jnp.stack([mortality, between_ages(local.lapse[0], life.age)], axis=1)
 
     def local(self, life: Lives) -> tuple[Self, Lives]:
         ages = jnp.stack([jnp.floor(life.age), jnp.ceil(life.age)]).astype(int)
         rows = self.mortality[life.mortality_table, ages], self.lapse[life.lapse_table, ages]
-        local = type(self)(rows[0][None], rows[1][None], self.selection, self.interest)
-        return local, Lives(life.age - ages[0], life.multiplier)
+        local = dataclasses.replace(
+            self,
+            mortality=rows[0][None],
+            lapse=rows[1][None],
+            first_age=self.first_age + ages[0],
+            motion=None,
+        )
+        return local, life._replace(age=life.age - ages[0], mortality_table=0, lapse_table=0)
 
     def case_for(
         self, life: Lives, reference_rate: Scalar, contract: Contract
@@ -144,9 +163,7 @@ def with_reference(
     level = eqx.tree_at(lambda contract: contract.premium_schedule, contract, jnp.ones(()))
     force = model.interest.force
     table = LifeTable.of_years(hazards).continued(len(hazards), years_needed(contract, force))
-    annuity, gross, outgo = legs_by_duration(level, table.yearly(force, contract.frequency), force)[
-        0
-    ]
+    annuity, gross, outgo = classical_legs(level, table, model.interest)[0]
     annuity -= contract.profit_margin * gross
     classical = jnp.where(annuity <= 0, jnp.inf, jnp.maximum(outgo / annuity, LEAST_REFERENCE))
     rate = jnp.where(given > 0, given, classical)

@@ -24,6 +24,8 @@ class Lives(NamedTuple):
     multiplier: Any
     mortality_table: Any = 0
     lapse_table: Any = 0
+    flat_extra: Any = None  # Added to each annual rate of mortality.
+    years_on: Any = None  # From the table's calendar year to the policy's first, for improvement.
 
 
 class AbstractAssumptions(eqx.Module):

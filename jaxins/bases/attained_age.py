@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxins.bases.basis import describe_interest, interest_of
 from jaxins.bases.models import ModelBasis
 from jaxins.errors import InputError
 from jaxins.model.health import BrownianMotion
@@ -14,7 +15,7 @@ from jaxins.solvers.grid.solver import Grid
 
 
 def attained_age_basis(
-    mortality: Table, lapse: Table | float | None, interest: float
+    mortality: Table, lapse: Table | float | None, interest: float | Interest
 ) -> ModelBasis:
     """The classical double-decrement basis. `interest` and a flat `lapse` are annual rates."""
     deaths, (lowest, limit), mortality_note = _steps(mortality, "mortality")
@@ -26,11 +27,11 @@ def attained_age_basis(
         if not 0 <= lapse < 1:
             raise InputError(f"the lapse rate must be at least 0 and below 1, but is {lapse}")
         lapses, lapse_note = StepRate([], hazards(np.array([lapse]))), f"{100 * lapse:g}% a year"
-    model = Model(BrownianMotion(1.0, 0.0), Point(0.0), deaths, lapses, Interest(annual=interest))
+    model = Model(BrownianMotion(1.0, 0.0), Point(0.0), deaths, lapses, interest_of(interest))
     notes = {
         "Mortality": mortality_note,
         "Lapse": lapse_note,
-        "Interest": f"{100 * interest:g}% a year, effective",
+        "Interest": describe_interest(interest),
         "Health": "attained age, with no volatility; lapse does not respond to price",
         "Rates": "single-decrement; the hazard is -log(1 - rate) throughout each year of age",
     }

@@ -13,17 +13,18 @@ from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.bases.columns import plain_name
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
-from jaxins.model.checks import NON_NEGATIVE, POSITIVE, checked_copy
+from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule, checked_copy
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model, with_own_edges
-from jaxins.pricing.case import warn_of_single_precision
+from jaxins.pricing.case import require_due_dates, warn_of_single_precision
 from jaxins.pricing.contract import Contract
 from jaxins.solvers.base import AbstractSolver
 from jaxins.status import raise_on_failure
 
-Rates = float | list[float]
-"""An annual rate of interest, or the spot rates for 1, 2, 3, ... years."""
+Rates = float | list[float] | Interest
+"""An annual rate of interest, the spot rates for 1, 2, 3, ... years, or an `Interest`."""
+_FLAT_EXTRA = Rule("per 1,000 insured, from 0 to below 1,000", lambda x: (x >= 0) & (x < 1000))
 
 
 class PolicyModel(NamedTuple):
@@ -84,11 +85,25 @@ class AbstractBasis(eqx.Module):
         classes: Mapping[str, str] | None = None,
         mortality_multiplier: float = 1.0,
         reference_premium: float | None = None,
+        flat_extra: float = 0.0,
+        issue_year: int | None = None,
     ) -> PolicyModel:
-        """The model of one policy. `reference_premium` is the company's current premium for it."""
-        contract = checked_copy(contract, "contract")
+        """The model of one policy. `reference_premium` is the company's current premium for it.
+
+        `flat_extra` is per 1,000. `issue_year` is for improvement from a table year.
+        """
+        require_due_dates(contract := checked_copy(contract, "contract"))
+        if issue_year is None and getattr(self, "table_year", None):
+            raise InputError("improvement from a table year needs issue_year, or --valuation-date")
         policy = self._one_policy(
-            issue_age, contract, classes, mortality_multiplier, reference_premium
+            issue_age,
+            contract,
+            classes,
+            mortality_multiplier,
+            reference_premium,
+            flat_extra=flat_extra,
+            issue_year=issue_year,
+            years_in_force=0,
         )
         case, status = _case_for(*policy, contract)
         raise_on_failure(status)
@@ -103,15 +118,20 @@ class AbstractBasis(eqx.Module):
         classes: Mapping[str, str] | None,
         multiplier: float,
         reference_premium: float | None,
+        **others: Any,
     ) -> tuple[AbstractAssumptions, Lives, np.ndarray]:
         given: dict[str, Any] = {plain_name(name): x for name, x in (classes or {}).items()}
         if missing := [column for column in self.class_columns if column not in given]:
             raise InputError(f"this basis needs the policy's class: {', '.join(missing)}")
-        given = {column: given[column] for column in self.class_columns} | {
-            "issue_age": issue_age,
-            "mortality_multiplier": multiplier,
-            "reference_premium": reference_premium,
-        }
+        given = (
+            {column: given[column] for column in self.class_columns}
+            | others
+            | {
+                "issue_age": issue_age,
+                "mortality_multiplier": multiplier,
+                "reference_premium": reference_premium,
+            }
+        )
         policy = Policies({name: pl.Series([np.asarray(x).tolist()]) for name, x in given.items()})
         own = policy.numbers("reference_premium", POSITIVE, blank=np.nan) / float(
             contract.sum_insured
@@ -147,14 +167,32 @@ def _case_for(assumptions: AbstractAssumptions, *policy: Any) -> Any:
 
 def lives_of(policies: Policies) -> Lives:
     ages, first = policies.numbers("issue_age", NON_NEGATIVE), np.broadcast_to(0, len(policies))
-    return Lives(ages, policies.numbers("mortality_multiplier", POSITIVE, absent=1.0), first, first)
+    multipliers = policies.numbers("mortality_multiplier", POSITIVE, absent=1.0)
+    extras = policies.numbers("flat_extra", _FLAT_EXTRA, absent=0.0, blank=0.0)
+    return Lives(ages, multipliers, first, first, extras / 1000 if extras.any() else None)
+
+
+def without_flat_extras(policies: Policies, lives: Lives) -> Lives:
+    if lives.flat_extra is not None:
+        policies.reject(
+            lives.flat_extra > 0, "a flat_extra needs a basis of tables, as from --mortality"
+        )
+    return lives._replace(flat_extra=None)
 
 
 def interest_of(rates: Rates) -> Interest:
+    if isinstance(rates, Interest):
+        return checked_copy(rates, "interest")
     return Interest(spot=rates) if np.ndim(rates) else Interest(annual=rates)
 
 
 def describe_interest(rates: Rates) -> str:
+    if isinstance(rates, Interest):
+        forces = np.asarray(rates.force)
+        spots = np.expm1(np.cumsum(forces) / (1 + np.arange(forces.size))).reshape(forces.shape)
+        return describe_interest(spots.tolist()) + "; it varies by month" * (
+            rates.within_year is not None
+        )
     if not isinstance(rates := np.asarray(rates).tolist(), list):
         return f"{100 * rates:g}% a year, effective"
     ends = f"{100 * rates[0]:g}% at 1 year to {100 * rates[-1]:g}% at {len(rates)}"

@@ -14,6 +14,16 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "premium": (),
     "reference_premium": (),
     "duration": (),
+    "duration_months": ("duration_mth", "duration_mths", "duration_month", "months_in_force"),
+    "issue_date": ("date_of_issue", "inception_date", "commencement_date"),
+    "birth_date": ("date_of_birth", "dob"),
+    "flat_extra": (),
+    "lapse_timing": (),
+    "claim_timing": (),
+    "expense_inflation": (),
+    "benefit_schedule": (),
+    "planned_schedule": (),
+    "policy_fee": (),
     "policy_count": ("number_of_policies",),
     "product": (),
     "frequency": (),
@@ -32,8 +42,9 @@ CLASS_ALIASES: dict[str, tuple[str, ...]] = {
     "sex": ("gender",),
     "smoker": ("smoker_status", "smoking_status", "smoking", "tobacco"),
 }
-REQUIRED = ("issue_age", "sum_insured")
-NUMERIC = tuple(name for name in ALIASES if name not in ("policy_id", "product", "frequency"))
+DATES = ("issue_date", "birth_date")
+_WORDS = ("policy_id", "product", "frequency", "lapse_timing", "claim_timing", *DATES)
+NUMERIC = tuple(name for name in ALIASES if name not in _WORDS)
 
 FREQUENCIES = {"annual": 1, "half_yearly": 2, "quarterly": 4, "monthly": 12, "continuous": None}
 PRODUCTS = ("whole_life", "limited_pay", "term", "endowment")
@@ -75,9 +86,15 @@ def recognise(
     return found
 
 
+def lacking(found: Iterable[str]) -> list[str]:
+    """The columns that every policy needs, and that are not there. Two dates can give the age."""
+    known = {*found} | ({"issue_age"} if {*DATES} <= {*found} else set())
+    return [column for column in ("issue_age", "sum_insured") if column not in known]
+
+
 def require(found: Mapping[str, str], headers: Iterable[str], classes: Iterable[str] = ()) -> None:
     """Raise unless the columns that every policy needs are there."""
-    missing = [column for column in (*REQUIRED, *classes) if column not in found]
+    missing = lacking(found) + [column for column in classes if column not in found]
     if missing:
         raise InputError(
             f"the policies have no column {' or '.join(missing)}; "

@@ -18,6 +18,7 @@ from jaxins.bases.basis import (
     describe_interest,
     interest_of,
     reject_outside,
+    without_flat_extras,
 )
 from jaxins.bases.classes import ForClass, assign_tables, hazards_by_issue_age, last_issue_age
 from jaxins.bases.models import moved_model
@@ -226,4 +227,4 @@ class FittedBasis(AbstractBasis):
                     members & has_no_rates(held, ages),
                     lambda row: f"issue_age {ages[row]:g} is outside the table that is held",
                 )
-        return Placement(chosen, lives, rates)
+        return Placement(chosen, without_flat_extras(policies, lives), rates)

@@ -19,6 +19,7 @@ from jaxins.bases.basis import (
     interest_of,
     outside_basis,
     reject_outside,
+    without_flat_extras,
 )
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
@@ -63,7 +64,11 @@ class ModelBasis(AbstractBasis):
         classes: Mapping[str, str] | None = None,
         mortality_multiplier: float = 1.0,
         reference_premium: float | None = None,
+        flat_extra: float = 0.0,
+        issue_year: int | None = None,
     ) -> PolicyModel:
+        if flat_extra:
+            raise InputError("a flat_extra needs a basis of tables, as from --mortality")
         if not self.ages[0] <= issue_age < self.ages[1]:
             raise InputError(outside_basis(issue_age, self.ages))
         multiplier = as_floats(mortality_multiplier, "mortality_multiplier")
@@ -85,7 +90,7 @@ class ModelBasis(AbstractBasis):
         model = checked_copy(self.model, "model")
         reject_outside(policies, lives.age, self.ages)
         timeless = is_level & (not depends_on_duration(model, plain_contract()))
-        return Placement(timeless.astype(np.int8), lives, np.nan)
+        return Placement(timeless.astype(np.int8), without_flat_extras(policies, lives), np.nan)
 
     def _assumptions(self, part: int) -> "MovedModel":
         case = admit(self.model, plain_contract(), None)

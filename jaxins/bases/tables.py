@@ -25,6 +25,7 @@ from jaxins.bases.classes import (
     hazards_by_issue_age,
     last_issue_age,
 )
+from jaxins.bases.improvement import Improvement
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
 from jaxins.model.ageing import HORIZON
@@ -35,6 +36,7 @@ from jaxins.model.checks import (
     as_floats,
     enforce,
 )
+from jaxins.model.interest import Interest
 from jaxins.model.table import CLOSING_HAZARD, Decrement, Table
 
 Tables = Table | float | Mapping[Any, Table | float]
@@ -44,12 +46,14 @@ _AGELESS = 120  # The oldest issue age, for tables that do not depend on age.
 def anchored_basis(
     mortality: Tables,
     lapse: Tables | None,
-    interest: float | Sequence[float],
+    interest: float | Sequence[float] | Interest,
     *,
     health_spread: float = 0.5,
     selectivity: float = 0.5,
     elasticity: float = 0.5,
     reference_rate: float | None = None,
+    improvement: float | Improvement | None = None,
+    table_year: int | None = None,
 ) -> "TableBasis":
     """A basis that reproduces its tables at the reference premium, and selects away from it.
 
@@ -57,7 +61,14 @@ def anchored_basis(
     such as "sex=F" or "sex=F,smoker=yes". `interest` is an annual rate, or the spot rates for 1, 2,
     3, ... years. `reference_rate` is the company's premium per unit of sum insured, if it has just
     one. Otherwise the reference is each policy's `premium`, or its classical break-even premium.
+
+    `improvement` is the yearly fall in mortality: one rate, or a scale from `read_improvement`. It
+    runs from the calendar year `table_year` or, with none, from the policy year now in force.
     """
+    if isinstance(improvement, int | float):
+        improvement = Improvement(
+            f"{100 * improvement:g}% a year", np.array([[improvement]], float)
+        )
     return TableBasis(
         class_tables(mortality, "mortality"),
         class_tables(0.0 if lapse is None else lapse, "lapse"),
@@ -69,6 +80,8 @@ def anchored_basis(
             "reversion": 0.1,
         },
         reference_rate,
+        improvement,
+        table_year,
     )
 
 
@@ -95,7 +108,11 @@ def class_tables(tables: Tables, decrement: Decrement) -> tuple[ClassTable, ...]
 
 def _exact(numbers: Any) -> Any:
     """As NumPy's float64 whatever JAX's precision is, so that saving a basis loses nothing."""
-    return numbers if arrays_of(numbers) is jnp else np.asarray(numbers, float)[()]
+    return (
+        numbers
+        if isinstance(numbers, Interest) or arrays_of(numbers) is jnp
+        else np.asarray(numbers, float)[()]
+    )
 
 
 class TableBasis(AbstractBasis):
@@ -103,9 +120,11 @@ class TableBasis(AbstractBasis):
 
     mortality: tuple[ClassTable, ...]
     lapse: tuple[ClassTable, ...]
-    interest: Float[Any, "*terms"]
+    interest: Any  # An annual rate, spot rates, or an `Interest`.
     selection: dict[str, Float[Any, ""]]
     reference_rate: float | None = eqx.field(static=True)
+    improvement: Improvement | None = None
+    table_year: int | None = eqx.field(static=True, default=None)
 
     def __post_init__(self) -> None:
         interest_of(self.interest), Selection(**self.selection)  # These check their numbers.
@@ -115,6 +134,14 @@ class TableBasis(AbstractBasis):
             raise InputError("a basis needs at least one mortality table and one lapse table")
         check_classes(self.mortality, "mortality")
         check_classes(self.lapse, "lapse")
+        if not isinstance(self.improvement, Improvement | None):
+            raise InputError("improvement must be a rate, or come from read_improvement")
+        if self.table_year is None and self.improvement and self.improvement.first_year is not None:
+            raise InputError(f"{self.improvement.name} is by calendar year, so give --table-year")
+        if self.table_year is not None and (
+            not self.improvement or self.table_year not in range(1800, 2300)
+        ):
+            raise InputError("table_year must be a calendar year, and needs improvement")
         if self.reference_rate is not None:
             enforce(
                 Requirement(
@@ -141,6 +168,10 @@ class TableBasis(AbstractBasis):
         for topic, entries in (("Mortality", self.mortality), ("Lapse", self.lapse)):
             for entry in entries:
                 notes[f"{topic} {entry.label}".strip()] = entry.describe()
+        if self.improvement is not None:
+            notes["Improvement"] = (
+                f"{self.improvement.name}, from {self.table_year or 'the policy year now in force'}"
+            )
         notes["Interest"] = describe_interest(self.interest)
         reference = "each policy's own premium, or else its classical break-even premium"
         if self.reference_rate is not None:
@@ -173,7 +204,10 @@ class TableBasis(AbstractBasis):
     def _assumptions(self, part: int) -> AnchoredTables:
         mortality, lapse = (as_floats(x, "rates") for x in self._hazards())
         selection, interest = Selection(**self.selection), interest_of(self.interest)
-        return AnchoredTables(mortality, lapse, selection, interest)
+        factors: Any = self.improvement and as_floats(
+            self.improvement.factors(self.table_year, mortality.shape[1]), "improvement"
+        )
+        return AnchoredTables(mortality, lapse, selection, interest, factors)
 
     @property
     def _structure(self) -> Any:
@@ -182,6 +216,8 @@ class TableBasis(AbstractBasis):
             [[e.conditions for e in side] for side in sides],
             self.oldest_age,
             self.reference_rate,
+            self.improvement is None,
+            self.table_year,
         )
 
     def _place(self, policies: Policies, lives: Lives, is_level: np.ndarray) -> Placement:
@@ -191,6 +227,13 @@ class TableBasis(AbstractBasis):
             mortality_table=_assign(self.mortality, "mortality", mortality, policies, ages, limits),
             lapse_table=_assign(self.lapse, "lapse", lapse, policies, ages, np.inf),
         )
+        if self.improvement is not None:
+            years = (
+                -policies.numbers("years_in_force")
+                if self.table_year is None
+                else policies.numbers("issue_year") - self.table_year
+            )
+            lives = lives._replace(years_on=np.nan_to_num(years).astype(int))
         return Placement(np.broadcast_to(0, len(ages)), lives, self.reference_rate or np.nan)
 
 

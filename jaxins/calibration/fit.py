@@ -26,6 +26,7 @@ from jaxins.calibration.result import Calibration, FittedClass, cohorts_of
 from jaxins.calibration.rounds import Settings
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Requirement, as_count, as_floats, enforce
+from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model
 from jaxins.model.rates import AbstractRate
@@ -95,7 +96,7 @@ def calibrate(
     grid = grid or (YEARLY_GRID if model is None or tables else _FINE_GRID)
     if not isinstance(grid, Grid) or grid.extrapolate:
         raise InputError("grid must be a Grid with extrapolate=False")
-    if interest is not None or model is None:
+    if not isinstance(interest, Interest) and (interest is not None or model is None):
         interest = np.asarray(0.04 if interest is None else interest).tolist()
 
     def fit(cells: pl.DataFrame) -> FittedClass:

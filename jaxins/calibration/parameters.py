@@ -16,7 +16,7 @@ from jaxins.model.names import edges_of, is_named, leaves_by_name, with_leaves
 Vector = Float[Any, " parameters"]
 Scale = Literal["plain", "positive", "negative", "above_one", "falling"]
 
-_NEVER_FITTED = ("edges", "reference", "force", "weights", "start")
+_NEVER_FITTED = ("edges", "reference", "force", "within_year", "weights", "start")
 _POSITIVE = (
     "volatility",
     "reversion",

@@ -15,10 +15,11 @@ from jaxins.cli.reprice import reprice
 from jaxins.cli.sensitivities import sensitivities
 from jaxins.cli.stress import stress
 from jaxins.cli.tables import tables
+from jaxins.cli.value import value
 from jaxins.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (price, calibrate, sensitivities, stress, project, reprice, basis, tables):
+for command in (price, value, calibrate, sensitivities, stress, project, reprice, basis, tables):
     app.command()(command)
 
 

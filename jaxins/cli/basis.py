@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxins.cli.display import print_section
+from jaxins.cli.display import print_section, warn
 from jaxins.cli.files import FileOptions
 from jaxins.cli.options import command, option_in, parse_rate
 from jaxins.errors import InputError
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxins.bases.basis import AbstractBasis
 
 _option = option_in("Basis")
-_ASSUMPTIONS = ("health_spread", "selectivity", "elasticity", "reference_rate")
+_ASSUMPTIONS = ("health_spread", "selectivity", "elasticity", "reference_rate", "table_year")
 
 
 @dataclasses.dataclass
@@ -56,6 +56,13 @@ class BasisOptions:
             "Default: the policy's own premium, or else the classical break-even premium.",
         ),
     ] = None
+    improvement: Annotated[
+        str | None,
+        _option("RATE|TABLE", "The yearly fall in mortality: as 1%, or a scale such as soa:2583."),
+    ] = None
+    table_year: Annotated[
+        int | None, _option("YEAR", "The calendar year of the tables. Default: they hold today.")
+    ] = None
     attained_age: Annotated[
         bool,
         _option(
@@ -68,7 +75,9 @@ class BasisOptions:
     def files(self) -> list[Path]:
         """Whatever may name an input file."""
         tables = (_split(entry)[1] for entry in (*(self.mortality or ()), *(self.lapse or ())))
-        return [Path(name) for name in (self.basis, self.interest, *tables) if name]
+        return [
+            Path(name) for name in (self.basis, self.interest, self.improvement, *tables) if name
+        ]
 
     def build(self, files: FileOptions) -> "AbstractBasis":
         import jaxins as ji
@@ -76,6 +85,13 @@ class BasisOptions:
         assumptions = {
             name: getattr(self, name) for name in _ASSUMPTIONS if getattr(self, name) is not None
         }
+        if self.improvement is not None:
+            rate = parse_rate(self.improvement)
+            assumptions["improvement"] = (
+                ji.read_improvement(self.improvement, **files.shared("improvement"))
+                if rate is None
+                else rate
+            )
         if self.basis is not None:
             if self.mortality or self.lapse or assumptions or self.attained_age:
                 raise InputError(
@@ -94,7 +110,7 @@ class BasisOptions:
         lapse = read_tables(self.lapse, files, "lapse")
         if not self.attained_age:
             return ji.anchored_basis(mortality, lapse or None, interest, **assumptions)
-        if assumptions or any((*mortality, *lapse)) or isinstance(interest, list):
+        if assumptions or any((*mortality, *lapse)) or not isinstance(interest, float):
             raise InputError(
                 "--attained-age takes one table of each kind and a flat rate, and no more"
             )
@@ -124,6 +140,11 @@ def read_tables(entries: list[str] | None, files: FileOptions, role: str) -> dic
             )
         rate = parse_rate(source)
         tables[classes] = read_table(source, **files.of(role)) if rate is None else rate
+        if role == "mortality" and not getattr(tables[classes], "rows_are_known", True):
+            warn(
+                f"the ages down the side of {source} are taken for issue ages; "
+                "pass --mortality-rows issue, or --mortality-rows attained if they are not"
+            )
     return tables
 
 

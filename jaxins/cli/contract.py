@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxins.bases.columns import FREQUENCIES, plain_name
+from jaxins.cli.display import warn
 from jaxins.cli.options import option_in, parse_rate
 from jaxins.errors import InputError
 
@@ -35,6 +36,38 @@ class ContractOptions:
         str | None, _term("SHARE", "Of the premiums' value, kept as profit.")
     ] = None
 
+    lapse_timing: Annotated[
+        str | None,
+        _term("continuous|due-dates", "Throughout each period (the default), or at its end."),
+    ] = None
+    claim_timing: Annotated[
+        str | None, _term("end|middle|start", "When in its period a claim is paid. Default end.")
+    ] = None
+    expense_inflation: Annotated[
+        str | None, _term("RATE", "A year, on the policy expense and the claim expense.")
+    ] = None
+    benefit_schedule: Annotated[str | None, _term("YEARS", "Multiples of the sum insured.")] = None
+    planned_schedule: Annotated[
+        str | None, _term("YEARS", "Multiples of the premium that lapse does not respond to.")
+    ] = None
+
+    def warn_of_lapses(self, basis: "AbstractBasis") -> None:
+        """When many leave in a year, it matters much whether they do so during it or at its end."""
+        import numpy as np
+
+        entries = getattr(basis, "lapse", None) or getattr(basis, "models", ())
+        tables = (getattr(entry, "table", None) or entry.lapse for entry in entries)
+        rates = [
+            x for table in tables if table for x in (table.by_age, table.by_year) if x is not None
+        ]
+        highest = max(map(np.nanmax, rates), default=0)
+        if highest > 0.3 and self.lapse_timing is None:
+            warn(
+                f"lapse reaches {highest:.0%} in a year, and is spread over that year; pass "
+                "--lapse-timing due-dates if policies lapse when a premium is due, or else "
+                "--lapse-timing continuous"
+            )
+
     def _given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
@@ -47,7 +80,7 @@ class ContractOptions:
                 f"--frequency must be one of {', '.join(FREQUENCIES)}, not {self.frequency}"
             )
         for name, text in terms.items():
-            if isinstance(text, str):
+            if isinstance(text, str) and not name.endswith("_timing"):
                 numbers = [parse_rate(entry) for entry in text.split(";")]
                 if None in numbers:
                     raise InputError(
@@ -60,10 +93,19 @@ class ContractOptions:
     def describe(self) -> dict[str, str]:
         terms = self._given()
         frequency = plain_name(terms.pop("frequency", "continuous"))
+        lapses = (
+            "at the period's end"
+            if terms.pop("lapse_timing", "").startswith("due")
+            else "throughout"
+        )
+        claims = terms.pop("claim_timing", "end")
         stated = [
             f"{name.replace('_', ' ')} {value}".removesuffix(".0") for name, value in terms.items()
         ]
-        timing = f"{frequency}: premiums in advance, claims and surrenders at the period's end"
+        timing = (
+            f"{frequency}: premiums in advance, claims at the period's {claims}, lapses {lapses}, "
+        )
+        timing += "and surrender values at the period's end"
         if frequency == "continuous":
             timing = "continuous: premiums flow, and claims are paid at the moment of death"
         contract = ", ".join(([] if self.term else ["whole life"]) + stated)
@@ -89,24 +131,39 @@ class PolicyOptions:
     mortality_multiplier: Annotated[
         float, _policy("X", "On the force of mortality. Default 1.")
     ] = 1.0
+    flat_extra: Annotated[float, _policy("X", "Extra deaths a year per 1,000.")] = 0.0
     classes: Annotated[
         list[str] | None, _policy("COLUMN=VALUE", "Such as sex=F; may be repeated.", "--class")
     ] = None
 
-    def build(self, basis: "AbstractBasis", contract: "Contract") -> tuple["PolicyModel", float]:
-        """The policy's model, and its premium."""
-        import jaxins as ji
+    def build(
+        self, basis: "AbstractBasis", contract: "Contract", options: dict[str, Any]
+    ) -> tuple["PolicyModel", "Contract", float]:
+        """The policy's model, its contract with any rate tables applied, and its premium.
 
+        It is issued on the valuation date.
+        """
+        import jaxins as ji
+        from jaxins.engine.options import Options
+        from jaxins.engine.terms import with_rate_tables
+
+        given = Options(**options)
         pairs = [part.partition("=") for entry in self.classes or () for part in entry.split(",")]
         classes = {plain_name(column): value for column, _, value in pairs}
-        if unknown := classes.keys() - set(basis.class_columns):
+        if unknown := classes.keys() - {*basis.class_columns, *given.class_columns}:
             raise InputError(f"this basis has no classes by {', '.join(sorted(unknown))}")
+        if given.rates:
+            contract, self.premium = with_rate_tables(
+                contract, self.issue_age, classes, self.premium, given
+            )
         current = None if basis.knows_reference else self.premium or None
         policy = basis.model_for(
             self.issue_age,
             contract,
             classes=classes,
             mortality_multiplier=self.mortality_multiplier,
+            flat_extra=self.flat_extra,
+            issue_year=given.valuation_date and given.valuation_date.year,
             reference_premium=current if self.reference_premium is None else self.reference_premium,
         )
         premium = policy.reference_premium if self.premium is None else self.premium
@@ -115,7 +172,7 @@ class PolicyOptions:
             if not found.ok:
                 raise InputError(f"{found.message}; give --premium")
             premium = float(found.premium)
-        return policy, premium
+        return policy, contract, premium
 
     def describe(self, policy: "PolicyModel", premium: float) -> dict[str, str]:
         facts = {
@@ -125,4 +182,6 @@ class PolicyOptions:
         }
         if policy.reference_premium is not None:
             facts["Reference premium"] = f"{policy.reference_premium:,.6g} a year"
+        if self.flat_extra:
+            facts["Flat extra"] = f"{self.flat_extra:g} per 1,000"
         return facts | ({"Class": ", ".join(self.classes)} if self.classes else {})

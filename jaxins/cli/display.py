@@ -17,6 +17,10 @@ def _print(lines: list[str]) -> None:
     print("\n".join(lines).encode(encoding, "replace").decode(encoding), flush=True)
 
 
+def warn(doubt: str) -> None:
+    print(f"Warning: {doubt}", file=sys.stderr, flush=True)
+
+
 def print_section(title: str, facts: Mapping[str, str]) -> None:
     width = max(map(len, facts), default=0)
     _print([title, *(f"  {topic:<{width}}  {fact}" for topic, fact in facts.items())])

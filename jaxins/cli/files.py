@@ -26,6 +26,9 @@ class FileOptions:
     dates: Annotated[str | None, _option("dmy|mdy", "The order in 03/04/2020.")] = None
     totals: Annotated[str | None, _option("skip|keep", "Rows that look like totals.")] = None
     mortality_per: Annotated[float | None, _option("N", "1000 for rates per thousand.")] = None
+    mortality_rows: Annotated[
+        str | None, _option("issue|attained", "The ages down the side of a select table.")
+    ] = None
     lapse_per: Annotated[float | None, _option("N", "100 for rates in percent.")] = None
     interest_per: Annotated[float | None, _option("N", "Likewise, for a yield curve.")] = None
     recode: Annotated[list[str] | None, _option("NAME:OLD=NEW", "As issue_age:Young=25.")] = None
@@ -45,7 +48,7 @@ class FileOptions:
         for name, value in pairs(self.skip, "--skip"):
             skip.setdefault(name, []).append(value)
         fill = dict(pairs(self.fill, "--fill"))
-        return self._shared("") | {
+        return self.shared("") | {
             "recode": recode,
             "skip": skip,
             "fill": fill,
@@ -54,9 +57,10 @@ class FileOptions:
 
     def of(self, role: str) -> dict[str, Any]:
         """A reader's keywords, for the mortality, lapse or interest file."""
-        return self._shared(role) | {"per": getattr(self, f"{role}_per")}
+        rows = {"rows": self.mortality_rows} if role == "mortality" else {}
+        return self.shared(role) | {"per": getattr(self, f"{role}_per")} | rows
 
-    def _shared(self, role: str) -> dict[str, Any]:
+    def shared(self, role: str) -> dict[str, Any]:
         named = ((*name.rpartition("."), header) for name, header in pairs(self.column, "--column"))
         columns = {plain_name(name): header for owner, _, name, header in named if owner == role}
         sheets = dict(entry.rpartition("=")[::2] for entry in self.sheet or ())

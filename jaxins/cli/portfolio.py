@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxins.cli.basis import BasisOptions
+from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions
-from jaxins.cli.display import print_section, working
+from jaxins.cli.display import print_section, warn, working
 from jaxins.cli.files import FileOptions
 from jaxins.cli.record import Facts, run_record
 from jaxins.errors import InputError, listing
@@ -40,34 +41,86 @@ class Job:
         source: PortfolioOptions,
         basis: BasisOptions,
         terms: ContractOptions,
+        in_force: InForceOptions,
         files: FileOptions,
         conventions: Facts,
         outputs: list[Path | None],
+        is_valuation: bool = False,
     ):
         import jax
 
+        from jaxins.bases.policies import known_columns
         from jaxins.engine.devices import describe_devices
+        from jaxins.engine.options import Options
         from jaxins.io.policies import policy_batches
         from jaxins.io.reading import Reading
         from jaxins.io.results import check_destination
 
         for path in filter(None, outputs):
-            check_destination(path, [source.portfolio, *basis.files()])
+            check_destination(path, [source.portfolio, *basis.files(), *in_force.files()])
         self.source, self.basis, self.contract = source, basis.build(files), terms.build()
-        self._batches = policy_batches(source.portfolio, Reading(**files.main()))
+        self.options: Any = in_force.build(files, "valuation" if is_valuation else "issue")
+        self._options = Options(**self.options)
+        dated = bool(in_force.valuation_date or getattr(self.basis, "table_year", None))
+        self._batches = policy_batches(source.portfolio, Reading(**files.main()), dated)
         self._next: PolicyFile | None = next(self._batches)
         self.writes = jax.process_index() == 0
-        self.rows, self.left_out, self._failed = 0, 0, 0
+        self.rows, self.left_out, self.ended, self._failed = 0, 0, 0, 0
         self._problems: list[str] = []
+        classes = *self.basis.class_columns, *self._options.class_columns
+        found = known_columns(self._next.frame.columns, classes)
+        self.group_columns = {name: found[name] for name in ("product", *classes) if name in found}
+        used = _used(found, self._next, self.basis, in_force, is_valuation)
         self.assumptions = {
             "Basis": self.basis.describe(),
-            "Conventions": _conventions(terms, self._next) | conventions,
-            "Columns": _columns(self._next, self.basis),
+            "Conventions": _conventions(terms, self._next)
+            | self._dating(used, in_force, is_valuation)
+            | conventions,
+            "Columns": _columns(self._next, {found[name] for name in used}),
         }
+        if "lapse_timing" not in used:
+            terms.warn_of_lapses(self.basis)
         self.device = describe_devices()
         self.record = run_record(self.basis, self.assumptions)
         for title, facts in self.assumptions.items():
             print_section(title, facts)
+
+    def _dating(self, used: set[str], in_force: InForceOptions, is_valuation: bool) -> Facts:
+        """How time is counted. It warns where a default may well be wrong for a book in force."""
+        assert self._next is not None
+        facts, headers = in_force.describe(), self._next.headers
+        if "issue_age" not in used:
+            facts["Issue age"] = f"age {in_force.age_basis} birthday on the issue date"
+        is_stated = bool(used & {"duration", "duration_months"})
+        if "issue_date" in headers and not (in_force.valuation_date or is_stated):
+            doubt = "the policies have issue dates, but no --valuation-date"
+            if is_valuation:
+                raise InputError(f"{doubt}; give the date on which to value them")
+            if "premium" in used:
+                warn(f"{doubt}, so they are valued as new")
+        if self.basis._assumptions(0).interest.force.ndim:
+            start = self.options["curve_from"]
+            facts["Yield curve"] = (
+                "from the valuation date" if start == "valuation" else "from each policy's issue"
+            )
+            has_run = is_stated or (in_force.valuation_date and "issue_date" in used)
+            if has_run and start == "issue" and in_force.curve_from is None:
+                warn(
+                    "the yield curve runs from each policy's issue, so a policy in force is "
+                    "valued on forward rates; pass --curve-from valuation for today's curve, "
+                    "or else --curve-from issue"
+                )
+        return facts
+
+    def with_ages(self, frame: "pl.DataFrame") -> "pl.DataFrame":
+        """With the issue ages, if they come from dates."""
+        from jaxins.bases.policies import policies_of
+        from jaxins.engine.dates import read_dates
+
+        if "issue_age" in frame.columns:
+            return frame
+        read_dates(policies := policies_of(frame, ()), self._options, needs_year=False)
+        return frame.with_columns(issue_age=policies.columns["issue_age"])
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
@@ -88,7 +141,11 @@ class Job:
         self, batch: "PolicyFile", results: "pl.DataFrame", answers: tuple[str, ...] = ("ok",)
     ) -> None:
         """Count the rows whose status is not among the `answers`."""
-        failed = (~results["status"].is_in(answers)).arg_true()
+        ended = results["status"].is_in(["matured", "expired"])
+        failed, self.ended = (
+            (~(results["status"].is_in(answers) | ended)).arg_true(),
+            self.ended + int(ended.sum()),
+        )
         self.rows, self._failed = self.rows + results.height, self._failed + len(failed)
         for index in failed.head(_MOST_PROBLEMS - len(self._problems)):
             policy = results["policy_id"][index] if "policy_id" in results.columns else None
@@ -129,18 +186,36 @@ def _conventions(terms: ContractOptions, policies: "PolicyFile") -> Facts:
     return conventions
 
 
-def _columns(policies: "PolicyFile", basis: "AbstractBasis") -> dict[str, str]:
+def _used(
+    found: dict[str, str],
+    policies: "PolicyFile",
+    basis: "AbstractBasis",
+    in_force: InForceOptions,
+    is_valuation: bool,
+) -> set[str]:
     from jaxins.bases.models import ModelBasis
-    from jaxins.bases.policies import known_columns
-    from jaxins.engine.rows import names_products
+    from jaxins.engine.terms import names_products
 
-    used = set(known_columns(policies.frame.columns, basis.class_columns).values())
-    if "product" in used and not names_products(policies.frame["product"]):
-        used -= {"product"} - set(basis.class_columns)
-    if isinstance(basis, ModelBasis):
-        used.discard("reference_premium")
-    if "premium" not in used:
-        used.discard("duration")
+    rated = any(entry.startswith("premium") for entry in in_force.rates or ())
+    is_dated, by_dates = (
+        bool(in_force.valuation_date) and "issue_date" in found,
+        "issue_age" not in found,
+    )
+    in_use = {
+        "product": "product" in basis.class_columns
+        or ("product" in found and names_products(policies.frame["product"])),
+        "reference_premium": not isinstance(basis, ModelBasis),
+        "policy_fee": rated,
+        "birth_date": by_dates,
+        "issue_date": is_dated or by_dates or bool(getattr(basis, "table_year", None)),
+    } | dict.fromkeys(
+        ("duration", "duration_months"),
+        (is_valuation or rated or "premium" in found) and not is_dated,
+    )
+    return {name for name in found if in_use.get(name, True)}
+
+
+def _columns(policies: "PolicyFile", used: set[str]) -> dict[str, str]:
     own = {name: policies.headers.get(name, name) for name in policies.frame.columns}
     return {
         "Used": ", ".join(

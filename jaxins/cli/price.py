@@ -5,6 +5,7 @@ import math
 from typing import TYPE_CHECKING
 
 from jaxins.cli.basis import BasisOptions
+from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions
 from jaxins.cli.display import cells_of, print_section
 from jaxins.cli.files import FileOptions
@@ -27,6 +28,7 @@ def price(
     out: Out,
     basis: BasisOptions,
     terms: ContractOptions,
+    in_force: InForceOptions,
     files: FileOptions,
     machine: MachineOptions,
     report: Report = None,
@@ -39,13 +41,15 @@ def price(
 
     check_report(report)
     with machine.started():
-        job, summary = Job(source, basis, terms, files, _CONVENTIONS, [out]), _Summary()
+        job, summary = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out]), _Summary()
         with job.writing(out) as write:
             for batch in job.batches("Pricing"):
-                priced = price_portfolio(job.basis, batch.frame, contract=job.contract)
+                priced = price_portfolio(
+                    job.basis, batch.frame, contract=job.contract, **job.options
+                )
                 # That no premium breaks even is an answer. Any other failure is not.
                 job.note(batch, priced, ("ok", "no_break_even"))
-                summary.add(priced)
+                summary.add(job.with_ages(priced))
                 write(priced)
     facts = summary.facts(job.rows)
     if report is not None and job.writes:

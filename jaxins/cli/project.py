@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxins.cli.basis import BasisOptions
+from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions, PolicyOptions
 from jaxins.cli.display import print_section, print_table
 from jaxins.cli.files import FileOptions
@@ -24,6 +25,7 @@ def project(
     policy: PolicyOptions,
     basis: BasisOptions,
     terms: ContractOptions,
+    in_force: InForceOptions,
     files: FileOptions,
     years: Annotated[
         int | None, typer.Option(metavar="N", help="Default: the term, or to the table's end.")
@@ -41,9 +43,10 @@ def project(
     from jaxins.pricing.contract import LONGEST_TERM
 
     if out is not None:
-        check_destination(out, basis.files())
+        check_destination(out, basis.files() + in_force.files())
     assumptions, contract = basis.build(files), terms.build(policy.sum_insured)
-    own, premium = policy.build(assumptions, contract)
+    terms.warn_of_lapses(assumptions)
+    own, contract, premium = policy.build(assumptions, contract, in_force.build(files))
     if years is None:
         years = terms.term or math.ceil(
             min(assumptions.oldest_age - policy.issue_age, LONGEST_TERM)
@@ -54,7 +57,7 @@ def project(
     value = {"Value at issue": f"{-flows['reserve'][0]:z,.2f}"}
     sections = {
         "Basis": assumptions.describe(),
-        "Conventions": terms.describe() | _READING,
+        "Conventions": terms.describe() | in_force.describe() | _READING,
         "Policy": policy.describe(own, premium) | value,
     }
     if out is not None:

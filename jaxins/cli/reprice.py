@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxins.cli.basis import BasisOptions
+from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions, PolicyOptions
 from jaxins.cli.display import cells_of, print_section, print_table
 from jaxins.cli.files import FileOptions
@@ -29,6 +30,7 @@ def reprice(
     policy: PolicyOptions,
     basis: BasisOptions,
     terms: ContractOptions,
+    in_force: InForceOptions,
     files: FileOptions,
     changes: Annotated[
         str, typer.Option(metavar="LIST", help="Price changes, with commas between them.")
@@ -54,9 +56,10 @@ def reprice(
     if None in shares:
         raise InputError(f"--changes must be a list such as -10%,0,25%, not {changes}")
     if out is not None:
-        check_destination(out, basis.files())
+        check_destination(out, basis.files() + in_force.files())
     assumptions, contract = basis.build(files), terms.build(policy.sum_insured)
-    own, premium = policy.build(assumptions, contract)
+    terms.warn_of_lapses(assumptions)
+    own, contract, premium = policy.build(assumptions, contract, in_force.build(files))
     result = ji.reprice(own.model, contract, premium, shares, own.solver, from_year=from_year)
     table = pl.DataFrame(
         {
@@ -70,7 +73,7 @@ def reprice(
         _verdict(result, premium),
         {
             "Basis": assumptions.describe(),
-            "Conventions": terms.describe() | _READING,
+            "Conventions": terms.describe() | in_force.describe() | _READING,
             "Policy": policy.describe(own, premium)
             | {"New price from": f"policy year {from_year}"},
         },

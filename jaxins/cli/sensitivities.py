@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxins.cli.basis import BasisOptions
+from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions
 from jaxins.cli.display import print_section, print_table
 from jaxins.cli.files import FileOptions
@@ -26,6 +27,7 @@ def sensitivities(
     source: PortfolioOptions,
     basis: BasisOptions,
     terms: ContractOptions,
+    in_force: InForceOptions,
     files: FileOptions,
     machine: MachineOptions,
     out: OptionalOut = None,
@@ -46,7 +48,7 @@ def sensitivities(
     from jaxins.portfolio.sensitivities import add_totals, interest_risk, sensitivities
 
     with machine.started():
-        job = Job(source, basis, terms, files, _CONVENTIONS, [out, per_policy])
+        job = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out, per_policy])
         totals: list[pl.DataFrame] = []
         shifted: Any = 0.0
         # Each policy's own slopes take much memory.
@@ -54,7 +56,11 @@ def sensitivities(
         with job.writing(per_policy) as write:
             for batch in job.batches("Differentiating", _ROWS_AT_ONCE if one_by_one else 2**30):
                 found = sensitivities(
-                    job.basis, batch.frame, contract=job.contract, parameters=parameter
+                    job.basis,
+                    batch.frame,
+                    contract=job.contract,
+                    parameters=parameter,
+                    **job.options,
                 )
                 job.note(batch, found.policies)
                 totals, shifted = (

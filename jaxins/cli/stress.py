@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxins.cli.basis import BasisOptions
+from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions
 from jaxins.cli.display import cells_of, print_section, print_table
 from jaxins.cli.files import FileOptions
@@ -34,6 +35,7 @@ def stress(
     source: PortfolioOptions,
     basis: BasisOptions,
     terms: ContractOptions,
+    in_force: InForceOptions,
     files: FileOptions,
     machine: MachineOptions,
     scenario: Annotated[list[str] | None, typer.Option(metavar="NAME:X=Y", help=_SCENARIO)] = None,
@@ -51,10 +53,10 @@ def stress(
     check_report(report)
     own, liability, tables = _scenarios(scenario or []), 0.0, []
     with machine.started():
-        job = Job(source, basis, terms, files, _CONVENTIONS, [out])
+        job = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out])
         with job.writing(out) as write:
             for batch in job.batches("Stressing"):
-                found = stress(job.basis, batch.frame, own, contract=job.contract)
+                found = stress(job.basis, batch.frame, own, contract=job.contract, **job.options)
                 job.note(batch, found.policies)
                 liability += found.liability
                 tables.append(found.scenarios)

@@ -11,10 +11,14 @@ from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import MovedModel
 from jaxins.bases.policies import Policies, as_frame, is_pandas, policies_of
 from jaxins.engine.chunks import require_agreement
-from jaxins.engine.rows import Rows, read_rows, select
+from jaxins.engine.dates import read_dates
+from jaxins.engine.options import Options
+from jaxins.engine.rows import Rows, select
+from jaxins.engine.terms import read_rows
 from jaxins.errors import InputError
 from jaxins.model.checks import checked_copy
-from jaxins.pricing.case import warn_of_single_precision
+from jaxins.model.interest import Interest
+from jaxins.pricing.case import AT_MOST_MONTHLY, warn_of_single_precision
 from jaxins.pricing.contract import Contract, plain_contract
 from jaxins.status import Status
 
@@ -36,28 +40,47 @@ class Portfolio(NamedTuple):
     policies: Policies
     rows: Rows
     groups: list[Group]
+    ended: np.ndarray  # The status of each policy that has reached its term, and else 0.
 
     @classmethod
-    def of(cls, basis: AbstractBasis, policies: Any, contract: Contract | None) -> "Portfolio":
+    def of(
+        cls,
+        basis: AbstractBasis,
+        policies: Any,
+        contract: Contract | None,
+        options: Options,
+        all_in_force: bool = False,
+    ) -> "Portfolio":
+        """Unless `all_in_force`, a policy with no premium stands at issue."""
         if not isinstance(contract, Contract | None):
             raise InputError(f"contract must be a Contract, but is {contract!r}")
         warn_of_single_precision()
         frame = as_frame(policies)
-        checked = policies_of(frame, basis.class_columns)
-        rows = read_rows(
-            checked, plain_contract() if contract is None else checked_copy(contract, "contract")
+        checked = policies_of(frame, (*basis.class_columns, *options.class_columns))
+        default = plain_contract() if contract is None else checked_copy(contract, "contract")
+        durations = read_dates(
+            checked, options, needs_year=bool(getattr(basis, "table_year", None))
         )
+        rows = read_rows(checked, default, options, durations)
+        if not all_in_force:
+            rows = rows._replace(duration=np.where(np.isnan(rows.premium_rate), 0.0, durations))
         parts, lives, current = basis._place(checked, rows.lives, rows.is_level_whole_life)
         known = rows.reference_rate, current, rows.premium_rate
         reference = functools.reduce(lambda own, next: np.where(own > 0, own, next), known)
-        rows, sound, groups = (
-            rows._replace(lives=lives, reference_rate=reference),
-            checked.sound,
-            [],
-        )
+        rows, groups = rows._replace(lives=lives, reference_rate=reference), []
+        ended = checked.sound & (rows.duration >= rows.terms["term"])
+        sound = checked.sound & ~ended
         for part in np.flatnonzero(np.bincount(parts[sound])).tolist():
             members, assumptions = sound & (parts == part), basis._assumptions(part)
-            own = select(rows, members)
+            own = _dated(select(rows, members), assumptions.interest, options.curve_from)
+            by_month = assumptions.interest.within_year is not None or not (
+                own.phase is None or own.curve_origin is None
+            )
+            if by_month and (frequent := members & (rows.timing.frequency > 12)).any():
+                checked.reject(frequent, AT_MOST_MONTHLY)
+                own, members = select(own, ~frequent[members]), members & ~frequent
+                if not members.any():
+                    continue
             if isinstance(assumptions, MovedModel) and assumptions.is_timeless:
                 level = {n: own.terms[n] * x.table[x.row, 0] for n, x in own.patterns.items()}
                 own = own._replace(terms=own.terms | level, patterns={})
@@ -65,11 +88,22 @@ class Portfolio(NamedTuple):
                 own = own._replace(reference_rate=np.broadcast_to(1.0, len(own.duration)))
             groups.append(Group(members, part, assumptions, own))
         require_agreement([group[2:] for group in groups])
-        return cls(frame, checked, rows, groups)
+        endings = np.where(
+            rows.terms["maturity_benefit"] > 0, np.int8(Status.MATURED), np.int8(Status.EXPIRED)
+        )
+        return cls(frame, checked, rows, groups, ended * endings)
 
     def with_results(self, results: dict[str, np.ndarray], status: np.ndarray) -> Any:
-        """The user's frame with these columns, and then `status` and `problem`."""
-        codes = status.astype(np.uint32)
+        """The user's frame with these columns, and then `status` and `problem`.
+
+        A policy that has ended has no premium, and all its other results are 0.
+        """
+        codes = np.where(self.ended, self.ended, status).astype(np.uint32)
+        if self.ended.any():
+            results = {
+                n: x if n == "break_even_premium" else np.where(self.ended, 0.0, x)
+                for n, x in results.items()
+            }
         if codes.any():
             names, problems = _STATUS_NAMES.gather(codes), _STATUS_MESSAGES.gather(codes)
         else:
@@ -90,3 +124,14 @@ class Portfolio(NamedTuple):
                 **{n: x.to_numpy() for n, x in columns.items()}
             )
         return frame.rename(renamed).with_columns(**columns)
+
+
+def _dated(rows: Rows, interest: Interest, curve_from: str) -> Rows:
+    """A policy that is issued later is always discounted from the valuation date."""
+    phase = np.maximum(rows.duration, 0) % 1
+    inflates = rows.timing.inflation is not None and rows.duration.any()
+    origin = rows.duration if curve_from == "valuation" else np.minimum(rows.duration, 0)
+    return rows._replace(
+        phase=phase if inflates or phase.any() or rows.duration.min() < 0 else None,
+        curve_origin=origin if interest.force.ndim and origin.any() else None,
+    )

@@ -60,7 +60,7 @@ class Plan(NamedTuple):
     def of(cls, rows: Rows, bands: Bands, nodes: Nodes, shape: Shape | None = None) -> Self:
         terms = rows.terms
         patterns = {name: pattern.row for name, pattern in rows.patterns.items()}
-        cohort_keys = bands, rows.lives[2:], rows.frequency, patterns.get("premium_schedule")
+        cohort_keys = bands, rows.lives[2:], rows.timing, patterns.get("premium_schedule")
         first, cell = kinds_of((cohort_keys, terms["term"], terms["premium_term"], patterns))
         cohort = kinds_of(select(cohort_keys, first))[1]
         cohort = ranks_by_largest(cohort, terms["term"][first])[cohort]

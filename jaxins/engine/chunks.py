@@ -4,6 +4,7 @@ Policies are independent, so chunks are simply dealt out: to processes, then to 
 or cores. A slow chunk holds up no other, and the only communication is of the results.
 """
 
+import operator
 import threading
 import zlib
 from collections.abc import Callable
@@ -25,6 +26,8 @@ from jaxins.errors import InputError
 
 Advance = Callable[[int], None]
 """Told how many more policies are finished."""
+
+_BLOCKS_AT_ONCE = 64
 
 
 def shared_out(advance: Advance | None, policies: int, parts: int) -> Advance | None:
@@ -142,3 +145,25 @@ def _map_locally(
     finally:
         pool.shutdown(cancel_futures=True)
     return joined[0]
+
+
+def summed_over_blocks(
+    function: Callable[..., Any],
+    layout: Any,
+    places: np.ndarray,
+    weights: np.ndarray,
+    advance: Advance | None = None,
+) -> Any:
+    """Add up a function of each block's layout and its policies' weights. Padding has no weight."""
+    placed = np.zeros(layout.policies.shape)
+    totals: list[Any] = []
+    placed.ravel()[places], progress = weights, shared_out(advance, len(places), len(placed))
+    for first in range(0, len(placed), _BLOCKS_AT_ONCE):
+        blocks = jax.tree.map(
+            operator.itemgetter(slice(first, first + _BLOCKS_AT_ONCE)), (layout, placed)
+        )
+        found = jax.tree.map(
+            lambda x: x.sum(axis=0, dtype=float), map_chunks(function, blocks, None, progress)
+        )
+        totals = [jax.tree.map(lambda *parts: sum(parts), found, *totals)]
+    return totals[0]

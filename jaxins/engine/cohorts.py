@@ -34,6 +34,12 @@ def years_followed(assumptions: AbstractAssumptions) -> int:
     return assumptions.grid.horizon or LONGEST_TERM + 1
 
 
+def annual_grid(assumptions: AbstractAssumptions) -> Grid:
+    """The grid that gives a cohort's annual rates. It cannot be one that extrapolates."""
+    grid = assumptions.grid
+    return Grid(128, 4, extrapolate=False, bounds=grid.bounds) if grid.extrapolate else grid
+
+
 def motion_of(assumptions: AbstractAssumptions) -> Motion:
     model = assumptions.model_of(Lives(jnp.zeros(()), jnp.ones(())))
     return motion_on(model, assumptions.grid, years_followed(assumptions))
@@ -66,16 +72,15 @@ def forces_at_prices(
     if (response := assumptions.response) is not None:
         forces = forces_at_multiples(assumptions, lives, response.factor(prices), until, leaving)
         return forces[..., len(lives.age) :]
-    grid = assumptions.grid
-    if grid.extrapolate:
-        grid = Grid(128, 4, extrapolate=False, bounds=grid.bounds)
 
     def follow(life: Lives, prices: Array, leaving: Array | None) -> Array:
         model = assumptions.model_of(life)
         if assumptions.held(life) is not None:
             model = anchor(assumptions, life, until)[0]
         prices *= assumptions.base_price
-        return yearly_hazards(model, prices, grid, len(prices), leaving=leaving)[0]
+        return yearly_hazards(
+            model, prices, annual_grid(assumptions), len(prices), leaving=leaving
+        )[0]
 
     forces = jax.vmap(jax.vmap(follow, (0, 1, 1), -1), (None, 1, 1), 2)(lives, prices, leaving)
     return forces.reshape(len(prices), 2, -1)

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.engine.cohorts import annual_grid, years_followed
 from jaxins.engine.direct import case_of
 from jaxins.engine.rows import Rows
 from jaxins.engine.step_kernel.sweep import Loads, unit_return
+from jaxins.engine.values import path_weights, present_values
 from jaxins.model.checks import Scalar
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.pricing.case import Case, Past
+from jaxins.solvers.grid.yearly import yearly_hazards
 
 EXPENSES = ("premium_expense", "initial_expense", "policy_expense", "claim_expense")
 Slots = Float[Any, "policies slots"]
@@ -51,6 +54,22 @@ def _with_numbers(
     return with_leaves(assumptions, given), row._replace(terms=terms, patterns=patterns)
 
 
+def _dated_value(assumptions: AbstractAssumptions, case: Case, row: Rows) -> Scalar:
+    """One policy's value by stage 2, which alone knows of the valuation date."""
+    prices, years = case.price_levels(row.premium_rate), years_followed(assumptions)
+    forces = yearly_hazards(case.model, prices, annual_grid(assumptions), years)[0][..., None]
+    patterns = row.patterns | {name: x for name, x in row.terms.items() if jnp.ndim(x)}
+    terms = {name: 1.0 if jnp.ndim(x) else x for name, x in row.terms.items()}
+    rows = jax.tree.map(
+        lambda x: jnp.asarray(x)[None], row._replace(terms=terms, patterns=patterns)
+    )
+    interest, only = assumptions.interest, jnp.zeros(1, int)
+    weights = path_weights(forces, rows, interest)
+    return present_values(
+        weights, interest, rows, only, lambda paid, _: paid.value(row.premium_rate)
+    )[0]
+
+
 def _flat(slopes: list[Array]) -> Array:
     return jnp.concatenate([slope.ravel() for slope in slopes])
 
@@ -59,7 +78,7 @@ def _flat(slopes: list[Array]) -> Array:
 def direct_slopes(
     assumptions: AbstractAssumptions,
     names: tuple[str, ...],
-    frequency: int | None,
+    style: Any,
     rows: Rows,
     rates: Array,
 ) -> Slopes:
@@ -70,7 +89,7 @@ def direct_slopes(
 
         def returns(numbers: list[Array], rate: Scalar) -> tuple[Array, Array]:
             own, policy = _with_numbers(local, row._replace(lives=life), names, numbers)
-            case, _ = case_of(own, policy, frequency)
+            case, _ = case_of(own, policy, style)
 
             def at(rate: Scalar, duration: Scalar, margin: Scalar) -> Array:
                 past = Past(duration, rate) if case.by_year else None
@@ -78,8 +97,13 @@ def direct_slopes(
                 annuity = legs.annuity - margin * legs.gross_annuity
                 return jnp.stack([rate * annuity - legs.outgo, annuity])
 
-            pairs = (rate, row.premium_rate), (0.0, row.duration), (row.terms["profit_margin"], 0.0)
+            pairs = (
+                (rate, row.premium_rate),
+                (0.0, 0.0 if row.is_dated else row.duration),
+                (row.terms["profit_margin"], 0.0),
+            )
             (target, annuity), (value, _) = jax.vmap(at)(*map(jnp.array, pairs))
+            value = _dated_value(own, case, policy) if row.is_dated else value
             lapse: Any = case.model.lapse
             reference = jnp.log(lapse.reference) if own.has_references else 0 * rate
             return jnp.stack([target, value, reference]), annuity

@@ -17,7 +17,7 @@ from jaxins.engine.rows import Rows, select, spelt_out
 from jaxins.model.checks import Scalar
 from jaxins.pricing.break_even import smallest_zero
 from jaxins.pricing.case import Case, Past
-from jaxins.pricing.contract import Contract
+from jaxins.pricing.contract import TIMINGS, Contract
 from jaxins.pricing.value import return_at
 from jaxins.solvers.marching import AbstractMarchingSolver
 from jaxins.status import Status, StatusCode, first_failure, nan_on_failure
@@ -44,14 +44,19 @@ class Priced(NamedTuple):
             whole[slice(None) if len(part) == len(whole) else rows] = part
 
 
-def case_of(
-    assumptions: AbstractAssumptions, row: Rows, frequency: int | None
-) -> tuple[Case, StatusCode]:
+Style = tuple[int | None, str, str]
+"""A frequency, a lapse timing and a claim timing, which a solver's program has built in."""
+
+
+def case_of(assumptions: AbstractAssumptions, row: Rows, style: Style) -> tuple[Case, StatusCode]:
     """One policy's case, for a unit of sum insured."""
     terms = row.terms | {name: row.terms[name] * x for name, x in row.patterns.items()}
     if isinstance(assumptions, MovedModel) and assumptions.is_timeless:
         terms = {name: x for name, x in terms.items() if not name.endswith(("term", "benefit"))}
-    return assumptions.case_for(row.lives, row.reference_rate, Contract(1.0, frequency, **terms))
+    terms |= dict(zip(TIMINGS, style[1:], strict=True)) | {
+        "expense_inflation": row.timing.inflation
+    }
+    return assumptions.case_for(row.lives, row.reference_rate, Contract(1.0, style[0], **terms))
 
 
 def value_of(case: Case, row: Rows, rate: Scalar) -> tuple[Scalar, StatusCode]:
@@ -59,10 +64,16 @@ def value_of(case: Case, row: Rows, rate: Scalar) -> tuple[Scalar, StatusCode]:
     return return_at(Case(case.model, case.contract, case.solver, past), rate)
 
 
-def by_frequency(rows: Rows, members: np.ndarray) -> Iterator[tuple[int | None, np.ndarray]]:
-    """Split a mask by payment frequency, which a solver's program has built in."""
-    for frequency in np.flatnonzero(np.bincount(rows.frequency[members])).tolist():
-        yield frequency or None, members & (rows.frequency == frequency)
+def by_style(rows: Rows, members: np.ndarray) -> Iterator[tuple[Style, np.ndarray]]:
+    if not members.any():
+        return
+    first, kind = kinds_of(rows.timing[:3])
+    for number in np.flatnonzero(np.bincount(kind[members])):
+        frequency, *points = (column[first[number]] for column in rows.timing[:3])
+        lapse, claim = (
+            next(k for k in x if x[k] == p) for x, p in zip(TIMINGS.values(), points, strict=True)
+        )
+        yield (int(frequency) or None, lapse, claim), members & (kind == number)
 
 
 def map_distinct(
@@ -82,23 +93,21 @@ def map_distinct(
 
 
 def price_directly(
-    assumptions: AbstractAssumptions, rows: Rows, frequency: int | None, advance: Advance | None
+    assumptions: AbstractAssumptions, rows: Rows, style: Style, advance: Advance | None
 ) -> Priced:
     size = 32
     if isinstance(assumptions, MovedModel):  # Each policy carries its own copy of the model.
         numbers = sum(x.size for x in jax.tree.leaves(assumptions.model) if eqx.is_array(x))
-        is_slow = frequency or isinstance(assumptions.solver, AbstractMarchingSolver)
+        is_slow = style[0] or isinstance(assumptions.solver, AbstractMarchingSolver)
         size = int(np.clip(_NUMBERS_PER_CHUNK // numbers, 1, 4 if is_slow else 128))
-    solve = functools.partial(_price, assumptions, frequency, not np.isnan(rows.premium_rate).all())
+    solve = functools.partial(_price, assumptions, style, not np.isnan(rows.premium_rate).all())
     return map_distinct(solve, rows, size, advance)
 
 
 @eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, None, None, 0))
-def _price(
-    assumptions: AbstractAssumptions, frequency: int | None, values: bool, row: Rows
-) -> Priced:
-    case, status = case_of(assumptions, row, frequency)
+def _price(assumptions: AbstractAssumptions, style: Style, values: bool, row: Rows) -> Priced:
+    case, status = case_of(assumptions, row, style)
     zero, value = smallest_zero(case), jnp.array(jnp.nan)
     found = first_failure(status, zero.status)
     if values:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.break_even import Solved, solve_in_bulk
 from jaxins.engine.chunks import Advance, at_once
-from jaxins.engine.direct import Priced, by_frequency, price_directly
+from jaxins.engine.direct import Priced, by_style, price_directly
 from jaxins.engine.roots import Finding
 from jaxins.engine.rows import Rows, select
 from jaxins.engine.series import rounding
@@ -18,16 +18,29 @@ def price_rows(
     assumptions: AbstractAssumptions, rows: Rows, advance: Advance | None = None
 ) -> tuple[Priced, Solved | None]:
     """Also gives the series' findings, if the assumptions allow series."""
-    priced, solved = Priced.blank(len(rows.duration)), None
+    priced, solved, paying = Priced.blank(len(rows.duration)), None, ~np.isnan(rows.premium_rate)
+    # A solver knows only whole policy years, so it then finds just the break-even premium.
+    undated = (
+        rows.at_issue()._replace(premium_rate=np.nan * rows.premium_rate) if rows.is_dated else rows
+    )
     if assumptions.response is not None:
         priced, solved = _price_in_bulk(assumptions, rows, advance)
         left, advance = priced.status == Status.NOT_CONVERGED, None
     else:
-        if (suited := suits_kernel(assumptions, rows)).any():
-            priced.fill(suited, price_on_kernel(assumptions, select(rows, suited), advance))
+        if (suited := suits_kernel(assumptions, undated)).any():
+            priced.fill(suited, price_on_kernel(assumptions, select(undated, suited), advance))
         left = priced.status != Status.OK
-    for frequency, members in by_frequency(rows, left):
-        priced.fill(members, price_directly(assumptions, select(rows, members), frequency, advance))
+    for style, members in by_style(rows, left):
+        priced.fill(members, price_directly(assumptions, select(undated, members), style, advance))
+    if rows.is_dated and (valued := paying & np.isnan(priced.returns)).any():
+        own = select(rows._replace(reference_rate=priced.reference_rates), valued)
+        priced.returns[valued] = values_at_own_premium(assumptions, own)
+        failed = valued & ~np.isfinite(priced.returns)
+        priced.status[failed], priced.rates[failed], priced.returns[failed] = (
+            Status.INFINITE_VALUE,
+            np.nan,
+            np.nan,
+        )
     return priced, solved
 
 

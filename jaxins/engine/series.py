@@ -20,9 +20,9 @@ from jaxins.bases.anchoring import LEAST_REFERENCE
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.engine.cohorts import forces_at_multiples, years_followed
 from jaxins.engine.rows import Rows, select
-from jaxins.engine.values import Column, Paths, present_values
+from jaxins.engine.values import Column, path_weights, present_values
 from jaxins.pricing.case import above_zero
-from jaxins.pricing.contract import AMOUNTS
+from jaxins.pricing.contract import AMOUNTS, BY_YEAR
 from jaxins.pricing.payments import Payments
 
 LEVELS = 23
@@ -154,7 +154,7 @@ def _at_nodes(
     lives = Lives(
         jnp.tile(bands.age + age * bands.age_radius, points),
         jnp.exp(bands.log_multiplier + _points(points)[:, None] * bands.multiplier_radius).ravel(),
-        *(jnp.tile(table, points) for table in lives[2:]),
+        *jax.tree.map(lambda x: jnp.tile(x, points), lives[2:]),
     )
     levels = (bands.level + _points(LEVELS)[:, None] * bands.level_radius)[None]
     if (schedule := cells.patterns.get("premium_schedule")) is not None:
@@ -171,11 +171,14 @@ def _at_nodes(
         rows.patterns["premium_schedule"] = (
             rows.patterns["premium_schedule"].at[: points * lines].set(1)
         )
-    units = dict.fromkeys((*AMOUNTS, "premium_expense", "premium_schedule"), 1.0)
+    units = dict.fromkeys((*AMOUNTS, *BY_YEAR), 1.0)
+    paths = jax.tree.map(lambda x: jnp.tile(x[cells.cohorts], copies), first)._replace(
+        patterns=cells.patterns
+    )
     values = present_values(
-        Paths(forces, jnp.tile(first.frequency[cells.cohorts], copies)),
-        assumptions.interest.force,
-        rows._replace(duration=0, terms=rows.terms | units),
+        path_weights(forces, paths.at_issue(), assumptions.interest),
+        assumptions.interest,
+        rows.at_issue()._replace(terms=rows.terms | units),
         jnp.ravel(np.arange(copies)[:, None] * len(cells.cohorts) + cells.cohort_of),
         lambda paid, _: paid,
     )

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +14,15 @@ from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.cohorts import Forces, forces_at_prices
 from jaxins.engine.devices import compiled
 from jaxins.engine.rows import Rows, select
-from jaxins.engine.valuation import Block, each_chunk, prices_of
-from jaxins.engine.values import Paths, payments_in, present_values
+from jaxins.engine.valuation import Block, each_chunk, prices_of, weights_of
+from jaxins.engine.values import payments_in, present_values
 from jaxins.errors import InputError
-from jaxins.model.checks import ByYear, Scalar
-from jaxins.model.interest import shifted
+from jaxins.model.checks import Scalar
+from jaxins.model.interest import Interest, shifted
 from jaxins.model.table import hazards
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.payments import Payments
+from jaxins.pricing.timing import Weights
 
 _RANGES = {"mass_lapse": (0, 0.99), "largest_lapse_fall": (0, 1), "extra_mortality": (-1, 1)}
 _RATES = (-0.2, 0.2)
@@ -69,7 +71,7 @@ def block_liabilities(
 ) -> Float[Array, "chunks policies scenarios"]:
     """Per unit of sum insured. Policies that share a path must be in the same policy year."""
     prices, paths, culls = prices_of(assumptions, block.paths), block.paths, len(shocks.culls)
-    now = jnp.arange(len(prices))[:, None, None] == paths.duration
+    now = jnp.arange(len(prices))[:, None, None] == jnp.floor(paths.duration)
     leaving = jnp.concatenate([share * now for share in shocks.culls], axis=1)
     lives, until = select(paths.lives, 0), block.policies.terms["term"].max()
     forces = forces_at_prices(assumptions, lives, jnp.tile(prices, (1, culls, 1)), until, leaving)
@@ -77,14 +79,18 @@ def block_liabilities(
     years = np.arange(max(LONGEST_TERM + 2, len(prices) + 1))
     by_cull = forces[np.minimum(years, len(prices) - 1)].reshape(len(years), 2, culls, -1)
 
+    # The share of what is left of each policy year that lies within the next twelve months.
+    duration = paths.duration.ravel()
+    starts = jnp.maximum(years[:, None], duration)
+    left = years[:, None] + 1 - starts
+    soon = jnp.clip((duration + 1 - starts) / jnp.where(left > 0, left, jnp.inf), 0, 1)
+
     def scenario(inputs: tuple[dict[str, Scalar], Array]) -> Array:
         shock, cull = inputs
-        forces = _shocked(by_cull[:, :, cull], years[:, None] == paths.duration.ravel(), shock)
         force = shifted(assumptions.interest.force, shock["interest"])
-        return each_chunk(
-            functools.partial(_liability, shock, Paths(forces, paths.frequency.ravel()), force),
-            block,
-        )
+        interest = eqx.tree_at(lambda interest: interest.force, assumptions.interest, force)
+        weights = weights_of(_shocked(by_cull[:, :, cull], soon, shock), block, interest)
+        return each_chunk(functools.partial(_liability, shock, weights, interest), block)
 
     return jnp.moveaxis(jax.lax.map(scenario, (shocks.fields, shocks.cohort)), 0, -1)
 
@@ -98,12 +104,14 @@ def _shocked(forces: Forces, this_year: Array, shock: dict[str, Scalar]) -> Forc
 
 
 def _liability(
-    shock: dict[str, Scalar], paths: Paths, force: ByYear, rows: Rows, path_of: Array
+    shock: dict[str, Scalar], weights: Weights, interest: Interest, rows: Rows, path_of: Array
 ) -> Array:
     level, inflation = 1 + shock["expenses"], jnp.log1p(shock["inflation"])
 
     def shocked_value(paid: Payments, year: Array) -> Array:
-        inflated = level * jnp.exp(inflation * jnp.maximum(year - rows.duration, 0))
+        inflated = level * jnp.exp(
+            inflation * jnp.maximum(year - jnp.floor(rows.duration.clip(0)), 0)
+        )
         return paid._replace(
             premium_expense=level * paid.premium_expense,
             initial_expense=level * paid.initial_expense,
@@ -111,6 +119,7 @@ def _liability(
             claim_expense=inflated * paid.claim_expense,
         ).value(rows.premium_rate)
 
-    staying = -present_values(paths, force, rows, path_of, shocked_value)
-    surrender = payments_in(rows, jnp.maximum(rows.duration - 1, 0).astype(int)).surrender_value
-    return shock["mass_lapse"] * surrender + (1 - shock["mass_lapse"]) * staying
+    staying = -present_values(weights, interest, rows, path_of, shocked_value)
+    last_year = jnp.maximum(jnp.ceil(rows.duration) - 1, 0).astype(int)
+    leaving = shock["mass_lapse"] * (rows.duration >= 0)
+    return leaving * payments_in(rows, last_year).surrender_value + (1 - leaving) * staying

@@ -5,7 +5,6 @@ gradient of one number: each policy's VAR, weighted by -1 / VAR_p.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.break_even import Plan, Shape
-from jaxins.engine.chunks import Advance, at_once, map_chunks, shared_out
+from jaxins.engine.chunks import Advance, at_once, summed_over_blocks
 from jaxins.engine.cohorts import motion_of, with_motion
 from jaxins.engine.derivatives import EXPENSES
 from jaxins.engine.devices import compiled
@@ -27,8 +26,6 @@ from jaxins.pricing.contract import AMOUNTS
 
 Numbers = dict[str, Any]
 """By path in the assumptions. An expense has two rows: a change added, and one in proportion."""
-
-_BLOCKS_AT_ONCE = 64
 
 
 def total_slopes(
@@ -59,7 +56,7 @@ def total_slopes(
     def of_premiums() -> Numbers:
         plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
         solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
-        found = _summed(
+        found = summed_over_blocks(
             lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),
             plan.layout,
             plan.places,
@@ -72,7 +69,7 @@ def total_slopes(
         own, own_weights = select((rows, weights), paid & (on_tables == looked_up))
         solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
         layout, places = Layout.of(assumptions, own)
-        found = _summed(
+        found = summed_over_blocks(
             lambda layout, weights: solve(layout.block(own), weights), layout, places, own_weights
         )
         return {path: np.stack([0 * x, 0 * x, x]) for path, x in found.items()}
@@ -87,26 +84,6 @@ def total_slopes(
         ).items():
             totals[path] += np.asarray(slopes)
     return {path: totals[path] for path in paths}
-
-
-def _summed(
-    function: Callable[..., Numbers],
-    layout: Any,
-    places: np.ndarray,
-    weights: np.ndarray,
-    advance: Advance | None = None,
-) -> Numbers:
-    """Over all blocks. What only pads a block has no weight."""
-    placed = np.zeros(layout.policies.shape)
-    totals: list[Numbers] = []
-    placed.ravel()[places], progress = weights, shared_out(advance, len(places), len(placed))
-    for first in range(0, len(placed), _BLOCKS_AT_ONCE):
-        blocks = select((layout, placed), slice(first, first + _BLOCKS_AT_ONCE))
-        found = jax.tree.map(
-            lambda x: x.sum(axis=0, dtype=float), map_chunks(function, blocks, None, progress)
-        )
-        totals = [jax.tree.map(lambda *parts: sum(parts), found, *totals)]
-    return totals[0]
 
 
 def _with_expenses(numbers: Numbers, rows: Rows, patterns: Numbers) -> tuple[Rows, Numbers]:

@@ -1,7 +1,7 @@
 """Both stages at each policy's own premium: lay policies out in blocks, and value a block."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -20,7 +20,8 @@ from jaxins.engine.blocks import (
     ranks_by_largest,
     side_by_side,
 )
-from jaxins.engine.chunks import Advance, map_chunks, shared_out
+from jaxins.engine.cash_flows import monthly_flows
+from jaxins.engine.chunks import Advance, map_chunks, shared_out, summed_over_blocks
 from jaxins.engine.cohorts import (
     Forces,
     forces_at_prices,
@@ -30,12 +31,16 @@ from jaxins.engine.cohorts import (
 )
 from jaxins.engine.devices import chunk_size, compiled
 from jaxins.engine.rows import Rows, select, spelt_out
-from jaxins.engine.values import Paths, present_values
+from jaxins.engine.values import path_weights, present_values
+from jaxins.model.interest import Interest
 from jaxins.pricing.case import above_zero
 from jaxins.pricing.contract import LONGEST_TERM
+from jaxins.pricing.payments import Payments
+from jaxins.pricing.timing import Weights
 
 _CHUNK, _POLICIES, _PATHS = 2048, 2**15, 512  # The most in a chunk, and in a block.
 _LAST_AGE = 135  # By when a whole-life policy has usually stopped counting. It only sorts them.
+PARTS = ("premiums", "claims", "surrenders", "maturities", "expenses")
 
 
 class Block(NamedTuple):
@@ -60,7 +65,9 @@ class Layout(NamedTuple):
         """And each policy's place in it. Policies that differ in `keys` never share a path."""
         schedule = rows.patterns.get("premium_schedule")
         prices = rows.relative_price, rows.terms["premium_schedule"], schedule and schedule.row
-        first, path = kinds_of((rows.lives, prices, rows.frequency, keys))
+        first, path = kinds_of(
+            (rows.lives, prices, rows.timing, keys, rows.duration if rows.is_dated else None)
+        )
         cohort = kinds_of(select(rows.lives, first))[1]
         ends = np.minimum(rows.terms["term"], np.maximum(_LAST_AGE - rows.lives.age, 0)).astype(int)
         # Without a shared grid each path is slow, and none should be followed for padding.
@@ -108,6 +115,11 @@ def prices_of(assumptions: AbstractAssumptions, paths: Rows) -> Float[Array, "ye
     return jnp.broadcast_to(above_zero(prices * paths.relative_price), (years, *prices.shape[1:]))
 
 
+def weights_of(forces: Forces, block: Block, interest: Interest) -> Weights:
+    paths = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), block.paths)
+    return path_weights(forces, paths, interest)
+
+
 def forces_of(assumptions: AbstractAssumptions, block: Block, on_tables: bool) -> Forces:
     if on_tables:
         return forces_on_tables(assumptions, jax.tree.map(jnp.ravel, block.paths.lives))
@@ -121,19 +133,43 @@ def each_chunk(function: Callable[[Rows, Array], Any], block: Block) -> Any:
 
 
 def block_values(
-    assumptions: AbstractAssumptions, block: Block, on_tables: bool
-) -> Float[Array, "chunks policies"]:
-    """Income less outgo, per unit of sum insured."""
-    paths = Paths(forces_of(assumptions, block, on_tables), block.paths.frequency.ravel())
+    assumptions: AbstractAssumptions, block: Block, on_tables: bool, in_parts: bool = False
+) -> Float[Array, "chunks policies *parts"]:
+    """Income less outgo or, `in_parts`, each of `PARTS`. All are per unit of sum insured."""
+    interest = assumptions.interest
+    weights = weights_of(forces_of(assumptions, block, on_tables), block, interest)
 
     def values(rows: Rows, path_of: Array) -> Array:
-        force, rate = assumptions.interest.force, rows.premium_rate
-        return present_values(paths, force, rows, path_of, lambda paid, _: paid.value(rate))
+        def measure(paid: Payments, _: Array) -> Any:
+            if not in_parts:
+                return paid.value(rows.premium_rate)
+            premiums, commission = (rows.premium_rate * x for x in paid[:2])
+            expenses = commission + paid.policy_expense + paid.claim_expense + paid.initial_expense
+            return (
+                premiums,
+                paid.death_benefit,
+                paid.surrender_value,
+                paid.maturity_benefit,
+                expenses,
+            )
+
+        found = present_values(weights, interest, rows, path_of, measure)
+        return jnp.stack(found, axis=1) if in_parts else found
 
     return each_chunk(values, block)
 
 
 _block_values = compiled(block_values)
+
+
+@compiled
+def _block_flows(
+    assumptions: AbstractAssumptions, block: Block, on_tables: bool, on_months: bool
+) -> Array:
+    forces = forces_of(assumptions, block, on_tables)
+    return each_chunk(functools.partial(monthly_flows, forces, on_months=on_months), block).sum(
+        axis=0
+    )
 
 
 def map_policies(
@@ -150,17 +186,49 @@ def map_policies(
     return results.reshape(-1, *results.shape[3:])[places]
 
 
-def values_at_own_premium(assumptions: AbstractAssumptions, rows: Rows) -> np.ndarray:
-    found, on_tables = np.empty(len(rows.duration)), is_on_tables(assumptions, rows)
-    for looked_up in np.unique(on_tables).tolist():
-        members = on_tables == looked_up
-        found[members] = map_policies(
-            functools.partial(
-                _block_values,
-                assumptions if looked_up else with_motion(assumptions),
-                on_tables=looked_up,
-            ),
-            assumptions,
-            select(rows, members),
-        )
+def by_stage_one(
+    assumptions: AbstractAssumptions, rows: Rows
+) -> Iterator[tuple[np.ndarray, AbstractAssumptions, bool]]:
+    """Those whose forces are looked up, and the others, with the assumptions ready for each."""
+    on_tables = is_on_tables(assumptions, rows)
+    for looked_up in (False, True):
+        if (members := on_tables == looked_up).any():
+            yield members, assumptions if looked_up else with_motion(assumptions), looked_up
+
+
+def values_at_own_premium(
+    assumptions: AbstractAssumptions,
+    rows: Rows,
+    in_parts: bool = False,
+    advance: Advance | None = None,
+) -> np.ndarray:
+    found = np.empty((len(rows.duration), *[len(PARTS)] * in_parts))
+    for members, ready, on_tables in by_stage_one(assumptions, rows):
+        solve = functools.partial(_block_values, ready, on_tables=on_tables, in_parts=in_parts)
+        found[members] = map_policies(solve, assumptions, select(rows, members), advance=advance)
     return found
+
+
+def cash_flows_of(
+    assumptions: AbstractAssumptions, rows: Rows
+) -> Float[np.ndarray, "months flows"]:
+    months = 12 * rows.duration
+    on_months = bool(
+        np.all((rows.timing.frequency == 12) & (np.abs(months - months.round()) < 1e-9))
+    )
+
+    def flows(members: np.ndarray, ready: AbstractAssumptions, on_tables: bool) -> np.ndarray:
+        own = select(rows, members)
+
+        def of_block(layout: Layout, counts: np.ndarray) -> Array:
+            block = layout.block(own)
+            block = block._replace(policies=block.policies._replace(count=counts))
+            return _block_flows(ready, block, on_tables, on_months)
+
+        # Here no path depends on the valuation date, so many more policies share one.
+        layout, places = Layout.of(assumptions, own._replace(phase=None, curve_origin=None))
+        return summed_over_blocks(of_block, layout, places, own.count)
+
+    found = np.sum([flows(*part) for part in by_stage_one(assumptions, rows)], axis=0)
+    found[:-1, 12:] += found[1:, :12]
+    return found[:, 12:].reshape(12 * len(found), -1)

@@ -1,11 +1,12 @@
 """Stage 2: from yearly forces of death and lapse, and contract terms, to present values.
 
-This is classical, and knows nothing of health. Policies lie side by side in flat arrays.
+This is classical, and knows nothing of health. Policies lie side by side in flat arrays. Many share
+a *path*, which decides when money moves, and differ only in how much.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,92 +14,98 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxins.engine.rows import Rows
-from jaxins.model.checks import ByYear, in_year
+from jaxins.model.interest import Interest
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.payments import Payments
+from jaxins.pricing.timing import Span, Weights, weights_from
 from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.finder import read_entries
-from jaxins.solvers.special import exprel
 
 Column = Float[Array, " policies"]
-_NEGLIGIBLE = 1e-16
+NEGLIGIBLE = 1e-16
 
 
-def years_valued(rows: Rows, force: ByYear, forces: Array) -> int:
-    """A number of policy years after which nothing changes any more."""
-    widths = (pattern.shape[-1] for pattern in rows.patterns.values())
-    return max(2 + max(LONGEST_TERM, force.size, *widths), len(forces))
-
-
-def payments_in(rows: Rows, year: Array) -> Payments:
+def payments_in(rows: Rows, year: Int[Array, "*#policies"]) -> Payments:
     """What is due in a policy year, counting from 0."""
-    by_year = {name: rows.terms[name] * _entry(x, year) for name, x in rows.patterns.items()}
-    return Payments.due(rows.terms | by_year, year)
+
+    def entry(pattern: Float[Array, "policies years"]) -> Column:
+        last = jnp.clip(year, 0, pattern.shape[1] - 1)
+        return pattern[np.arange(len(pattern)), last] if year.ndim else pattern[:, last]
+
+    by_year = {name: rows.terms[name] * entry(x) for name, x in rows.patterns.items()}
+    paid = Payments.due(rows.terms | by_year, year)
+    return paid._replace(initial_expense=paid.initial_expense * (rows.duration <= 0))
 
 
-def _entry(pattern: Float[Array, "policies years"], year: Int[Array, "*#policies"]) -> Column:
-    year = jnp.minimum(year, pattern.shape[1] - 1)
-    return pattern[np.arange(len(pattern)), year] if year.ndim else pattern[:, year]
+def path_weights(forces: Float[Array, "years 2 paths"], paths: Rows, interest: Interest) -> Weights:
+    """By policy year and path: as of the year's start, or of the valuation date in its own year.
 
+    `paths` has a policy of each. The last year stands for all later ones too.
+    """
+    widths = (pattern.shape[-1] for pattern in paths.patterns.values())
+    count = max(2 + max(LONGEST_TERM, interest.force.size, *widths), len(forces))
+    years, timing = np.arange(count)[:, None], paths.timing
+    mortality, lapse = jnp.unstack(forces[np.minimum(years[:, 0], len(forces) - 1)], axis=1)
+    duration = paths.duration if paths.is_dated else 0
+    origin = 0 if paths.curve_origin is None else paths.curve_origin
+    straddles = paths.phase is not None and paths.curve_origin is not None
 
-class Paths(NamedTuple):
-    """What decides when money moves. Many policies share a path, and differ only in how much."""
+    def weights(span: Span, start: Any) -> Weights:
+        by_month = straddles or interest.within_year is not None
+        return weights_from(span, interest, start - origin, timing, start - duration, by_month)
 
-    forces: Float[Array, "years 2 paths"]
-    frequency: Int[Array, " paths"]
-
-
-def year_values(mortality: Array, lapse: Array, interest: Array, frequency: Array) -> list[Array]:
-    """Per life at a year's start, the value of 1 a year, and of 1 per death, lapse and survivor."""
-    period = jnp.where(frequency > 0, 1 / jnp.maximum(frequency, 1), 0.0)
-    killing = mortality + lapse + interest
-    annuity = exprel(-killing) / exprel(-killing * period)
-    exposure = annuity * exprel(-(mortality + lapse) * period) * jnp.exp(-interest * period)
-    return [annuity, mortality * exposure, lapse * exposure, jnp.exp(-killing)]
+    if paths.phase is None:
+        found = weights(Span.of(mortality, lapse, 1.0, timing), years)
+    else:
+        now = jnp.clip(jnp.floor(duration), 0, count - 1).astype(int)
+        current = now, np.arange(len(now))
+        opening, rest = Span.of(mortality[current], lapse[current], 1 - paths.phase, timing).split()
+        length = jnp.where(years == now, rest.length, 1.0)
+        found = weights(Span.of(mortality, lapse, length, timing), years + 1 - length)
+        # No premium or yearly expense is due before the next due date.
+        first = weights(opening, now + paths.phase)
+        inflated = first.inflated and (0.0, first.inflated[1])
+        exits = Weights(0.0, first.deaths, first.lapses, 0.0, inflated)  # type: ignore[arg-type]
+        found = jax.tree.map(
+            lambda x, more: jnp.where(years == now, more + first.lasting * x, x), found, exits
+        )
+    endless = 1 / jnp.maximum(1 - found.lasting, NEGLIGIBLE**2)
+    repeated = jax.tree.map(lambda x: x * jnp.where(years < count - 1, 1.0, endless), found)
+    return repeated._replace(lasting=found.lasting)
 
 
 def present_values(
-    paths: Paths,
-    force: ByYear,
+    weights: Weights,
+    interest: Interest,
     rows: Rows,
     path_of: Int[Array, " policies"],
     measure: Callable[[Payments, Array], Any],
 ) -> Any:
-    """The value of all that is still to come, per policy in force after its duration.
+    """The value of all that is still to come, per policy in force on the valuation date.
 
-    `measure` takes a policy year's payments, valued at its start, and that year. It gives what is
-    to be added up, and the less that is, the quicker. It is infinite if payments never dwindle.
+    `measure` takes the values of a policy year's payments, and that year. It gives what is to be
+    added up, and the less that is, the quicker. The sum is infinite if payments never dwindle.
     """
-    years = np.arange(years_valued(rows, force, paths.forces))
-    forces, interest = paths.forces[np.minimum(years, len(paths.forces) - 1)], in_year(force, years)
-    *in_the_year, lasting = year_values(
-        forces[:, 0], forces[:, 1], interest[:, None], paths.frequency
-    )
-    # The last year stands for all later ones too.
-    repeats = jnp.where(
-        (years < years[-1])[:, None], 1.0, 1 / jnp.maximum(1 - lasting, _NEGLIGIBLE**2)
-    )
 
-    def one_year(carried: Any, year: Array, on_paths: Any, counts: Array) -> Any:
+    def one_year(carried: Any, year: Array, on_paths: Weights, counts: Array) -> Any:
         in_force, totals = carried  # Those in force are discounted.
-        weights = [jnp.where(counts, read_entries(x, path_of), 0.0) for x in on_paths]
-        valued = measure(payments_in(rows, year).weighted(*weights), year)
+        own = jax.tree.map(lambda x: jnp.where(counts, read_entries(x, path_of), 0.0), on_paths)
+        valued = measure(payments_in(rows, year).weighted(*own), year)
         totals = jax.tree.map(lambda total, more: total + counts * in_force * more, totals, valued)
-        return in_force * jnp.where(counts, weights[-1], 1.0), totals
+        return in_force * jnp.where(counts, own.lasting, 1.0), totals
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(carried: Any, inputs: tuple[Array, Any]) -> tuple[Any, None]:
+    def step(carried: Any, inputs: tuple[Array, Weights]) -> tuple[Any, None]:
         year, in_force = inputs[0], carried[0]
-        counts = (year >= rows.duration) & (year < rows.terms["term"]) & (in_force > _NEGLIGIBLE)
+        counts = (year + 1 > rows.duration) & (year < rows.terms["term"]) & (in_force > NEGLIGIBLE)
         needed = any_in_batch(counts)
         return jax.lax.cond(needed, one_year, lambda same, *_: same, carried, *inputs, counts), None
 
     zeros = jnp.zeros(path_of.shape)
-    start = (
-        zeros + 1,
-        jax.tree.map(jnp.zeros_like, measure(Payments(*[zeros] * len(Payments._fields)), zeros[0])),
+    nothing = measure(Payments(*[zeros] * len(Payments._fields)), zeros[0])
+    until_issue = (
+        zeros if rows.phase is None else interest.log_discount(jnp.maximum(-rows.duration, 0))
     )
-    totals = jax.lax.scan(step, start, (years, [*(repeats * x for x in in_the_year), lasting]))[0][
-        1
-    ]
-    return jax.tree.map(lambda x: x * jnp.where(jnp.abs(x) * _NEGLIGIBLE > 1, jnp.inf, 1.0), totals)
+    start = jnp.exp(until_issue), jax.tree.map(jnp.zeros_like, nothing)
+    (_, totals), _ = jax.lax.scan(step, start, (jnp.arange(len(weights.lasting)), weights))
+    return jax.tree.map(lambda x: x * jnp.where(jnp.abs(x) * NEGLIGIBLE > 1, jnp.inf, 1.0), totals)

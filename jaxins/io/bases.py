@@ -13,6 +13,7 @@ import jaxins
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.classes import ClassTable
 from jaxins.bases.fitted import ClassModel, FittedBasis
+from jaxins.bases.improvement import Improvement
 from jaxins.bases.models import ModelBasis, as_basis
 from jaxins.bases.standard import standard_basis
 from jaxins.bases.tables import TableBasis
@@ -21,9 +22,10 @@ from jaxins.io.files import PathLike, decode, read_bytes, replacing
 from jaxins.io.reading import MOST_STEPS
 from jaxins.model.ageing import AgeSteps
 from jaxins.model.model import Model, base_of
+from jaxins.model.names import leaves_by_name
 from jaxins.model.table import Decrement, Table
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)  # Format 2 adds improvement, and curves by month.
 BUILT_IN: dict[str, Callable[[], AbstractBasis]] = {
     "standard": standard_basis,
     "us-whole-life": lambda: load_basis(Path(__file__).with_name("us_whole_life.toml")),
@@ -70,11 +72,14 @@ def save_basis(basis: AbstractBasis | Model, path: PathLike) -> None:
 
 
 def basis_text(basis: AbstractBasis) -> str:
-    document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    document: dict[str, Any] = {"format_version": 1}
     if isinstance(basis, TableBasis):
         document |= {
             "kind": "tables",
-            "interest": np.asarray(basis.interest).tolist(),
+            "interest": _part_entry(basis.interest, "interest"),
+            "table_year": basis.table_year,
+            "improvement": (scale := basis.improvement)
+            and _without_none(vars(scale) | {"rates": scale.rates.tolist()}),
             "reference_rate": basis.reference_rate,
         }
         document["selection"] = {name: float(value) for name, value in basis.selection.items()}
@@ -90,6 +95,10 @@ def basis_text(basis: AbstractBasis) -> str:
         else:
             document["classes"] = [_class_entry(entry) for entry in basis.models]
         document["grid"] = _part_entry(basis.grid, "grid")
+    # A basis that format 1 can hold stays in it, so that earlier releases can open it too.
+    needs_more = document.get("improvement") or isinstance(document.get("interest"), dict)
+    if needs_more or any(path.endswith("within_year") for path in leaves_by_name(basis)):
+        document["format_version"] = 2
     return tomli_w.dumps(_without_none(document))
 
 
@@ -99,8 +108,8 @@ def _without_none(entry: dict[str, Any]) -> dict[str, Any]:
 
 def _basis_of(document: dict[str, Any]) -> AbstractBasis:
     version, kind = document.pop("format_version"), document.pop("kind")
-    if version != FORMAT_VERSION:
-        raise InputError(f"its format_version is {version!r}, not {FORMAT_VERSION}; upgrade jaxins")
+    if version not in FORMAT_VERSIONS:
+        raise InputError(f"its format_version is {version!r}, not 1 or 2; upgrade jaxins")
     basis: AbstractBasis
     if kind == "tables":
         selection = document.pop("selection")
@@ -109,9 +118,12 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
         basis = TableBasis(
             tuple(_table_of(entry, "mortality") for entry in document.pop("mortality")),
             tuple(_table_of(entry, "lapse") for entry in document.pop("lapse")),
-            document.pop("interest"),
+            _part_of(document.pop("interest")),
             selection,
             document.pop("reference_rate", None),
+            (scale := document.pop("improvement", None))
+            and Improvement(**scale | {"rates": np.array(scale["rates"], float)}),
+            document.pop("table_year", None),
         )
     elif kind in ("model", "fitted"):
         (lowest, limit), grid = document.pop("ages"), _typed(document, "grid", jaxins.Grid)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxins.bases.columns import recognise
@@ -12,12 +13,13 @@ from jaxins.io.rates import Rates
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import names_in, read_sheet
 from jaxins.model.checks import Rule
+from jaxins.model.interest import Interest
 
 COLUMNS = {
     "term": ("maturity", "year", "years", "tenor"),
     "rate": ("spot", "spot_rate", "zero_rate", "yield"),
 }
-_TERM = Rule("a whole number of years from 1 to 200", lambda x: np.isin(x, np.arange(1, 201)))
+_TERM = Rule("a number of years from 0 to 200", lambda x: (x >= 0) & (x <= 200))
 _SURE = Rule("between -100% and 100%", lambda x: abs(x) < 1)
 _PLAUSIBLE = Rule(
     "as in 0.04 or 4% (pass --interest-per 100 if it is in percent, or --interest-per 1 if not)",
@@ -25,11 +27,15 @@ _PLAUSIBLE = Rule(
 )
 
 
-def read_curve(path: PathLike, *, per: float | None = None, **reading: Any) -> list[float]:
+def read_curve(
+    path: PathLike, *, per: float | None = None, **reading: Any
+) -> list[float] | Interest:
     """Spot rates for 1, 2, 3, ... years, from a sheet with the columns `term` and `rate`.
 
     Rates are annual and effective. Between the terms given, the forward rate is constant. `per` is
     100 for rates in percent. The other keywords are those of `read_policies`.
+
+    A curve with fractional terms gives an `Interest`, which holds it at every whole month.
     """
     path, choices = Path(path), Reading(**reading)
     read_bytes(path)  # Refuses a file that is too large.
@@ -48,6 +54,30 @@ def read_curve(path: PathLike, *, per: float | None = None, **reading: Any) -> l
     table.refuse_problems({"term": given})
     points = dict(zip(given.tolist(), spots.tolist(), strict=True))
     terms, rates = np.transpose(sorted({0: 0.0, **points}.items()))
+    if not terms[-1]:
+        raise InputError(f"{path} needs a rate for a term above 0")
+    if np.any(terms % 1):
+        return _by_month(terms, rates)
     years = np.arange(1, int(terms[-1]) + 1)
     between = np.expm1(np.interp(years, terms, terms * np.log1p(rates)) / years)
     return [points.get(year, rate) for year, rate in enumerate(between.tolist(), start=1)]
+
+
+def _by_month(terms: np.ndarray, rates: np.ndarray) -> Interest:
+    """A term such as 0.0833 means a month. The last forward rate fills a whole year, to go on."""
+    months = 12 * terms
+    months = np.where(
+        (np.abs(months - months.round()) < 0.005) & (months > 0.5), months.round(), months
+    )
+    months, kept = np.unique(months, return_index=True)
+    accumulated = months * np.log1p(rates[kept])
+    last_forward, ends = (
+        np.diff(accumulated)[-1] / np.diff(months)[-1],
+        np.arange(12 * (months[-1] // 12 + 2) + 1),
+    )
+    at_ends = np.interp(ends, months, accumulated) + last_forward * np.maximum(ends - months[-1], 0)
+    forces = np.diff(at_ends).reshape(-1, 12)
+    with jax.enable_x64(True):
+        return Interest(
+            force=forces.mean(axis=1), within_year=forces - forces.mean(axis=1, keepdims=True)
+        )

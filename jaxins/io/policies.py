@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxins.bases.columns import ALIASES, NUMERIC, PRODUCTS, REQUIRED, recognise, require
-from jaxins.engine.rows import names_products
+from jaxins.bases.columns import ALIASES, DATES, NUMERIC, PRODUCTS, lacking, recognise, require
+from jaxins.engine.terms import names_products
 from jaxins.errors import InputError
+from jaxins.io.dates import with_dates
 from jaxins.io.files import PathLike
 from jaxins.io.numbers import Numbers
 from jaxins.io.reading import Reading
@@ -40,10 +41,13 @@ def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
     return pl.concat((batch.frame for batch in batches), how="vertical_relaxed")
 
 
-def policy_batches(path: Path, reading: Reading) -> Iterator[PolicyFile]:
-    """Batches are large, because each has its cohorts followed anew."""
+def policy_batches(path: Path, reading: Reading, dated: bool = False) -> Iterator[PolicyFile]:
+    """Batches are large, because each has its cohorts followed anew.
+
+    Dates are read only if the job is `dated`, they give the age, or their order is stated.
+    """
     parts: list[PolicyFile] = []
-    for part in itertools.chain(_parts(path, reading), [None]):
+    for part in itertools.chain(_parts(path, reading, dated), [None]):
         rows, size = (sum(map(f, parts)) for f in (_height, lambda x: x.frame.estimated_size()))
         if part is None or (parts and (rows + _height(part) > BATCH_ROWS or size > _BATCH_BYTES)):
             frame = pl.concat((x.frame for x in parts), how="vertical_relaxed")
@@ -56,11 +60,11 @@ def _height(part: PolicyFile) -> int:
     return part.frame.height
 
 
-def _parts(path: Path, reading: Reading) -> Iterator[PolicyFile]:
+def _parts(path: Path, reading: Reading, dated: bool) -> Iterator[PolicyFile]:
     numbers, count, left_out = Numbers(reading), 0, 0
     standard_products: set[bool] = set()
     for sheet in read_sheets(
-        path, lambda row: {*REQUIRED} <= names_in(row, ALIASES), ALIASES, reading
+        path, lambda row: not lacking(names_in(row, ALIASES)), ALIASES, reading
     ):
         try:
             headers = recognise(sheet.frame.columns)
@@ -68,6 +72,11 @@ def _parts(path: Path, reading: Reading) -> Iterator[PolicyFile]:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         frame = numbers.read(sheet, [headers[name] for name in NUMERIC if name in headers])
+        if dated or reading.dates or "issue_age" not in headers:
+            dates = [headers[name] for name in DATES if name in headers]
+            frame = with_dates(
+                sheet, frame, [x for x in dates if not frame[x].dtype.is_temporal()], reading.dates
+            )
         frame = frame.rename({header: name for name, header in headers.items()})
         count, left_out = count + frame.height, left_out + sheet.left_out
         if "product" in headers and frame["product"].count():

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -27,7 +28,7 @@ COLUMNS = {
     "ultimate": ("ult", "ultimate_rate"),
 }
 _YEAR = re.compile(r"(?:year|yr|dur|duration|policy_year|d|t)?_?([0-9]{1,3})")
-_WHOLE = Rule("a whole number", lambda x: (abs(x) < 1e6) & (x == np.floor(x)))
+WHOLE = Rule("a whole number", lambda x: (abs(x) < 1e6) & (x == np.floor(x)))
 _PER = {1000: r"(?i)1[ ,.]?000|‰|mille|thousand", 100: r"(?i)%|per ?cent|\bpct\b|per 100\b"}
 
 
@@ -70,7 +71,7 @@ class Rates:
             raise InputError(listing(f"{self.sheet.path} is not a usable table:", problems))
 
 
-def _years(headers: Sequence[str]) -> dict[int, str]:
+def year_columns(headers: Sequence[str]) -> dict[int, str]:
     matches = (
         (_YEAR.fullmatch(plain_name(header.removesuffix(".0"))), header) for header in headers
     )
@@ -80,10 +81,10 @@ def _years(headers: Sequence[str]) -> dict[int, str]:
 def _is_header(cells: Sequence[str]) -> bool:
     names = names_in(cells, COLUMNS)
     keyed = names & {"age", "issue_age", "policy_year"}
-    return bool(keyed and ("rate" in names or len(_years(cells)) > 1))
+    return bool(keyed and ("rate" in names or len(year_columns(cells)) > 1))
 
 
-def read_sheet_table(path: Path, per: float | None, reading: Reading) -> Table:
+def read_sheet_table(path: Path, per: float | None, rows: str | None, reading: Reading) -> Table:
     sheet = read_sheet(path, _is_header, COLUMNS, reading)
     if not _is_header(sheet.frame.columns):
         raise InputError(
@@ -91,14 +92,19 @@ def read_sheet_table(path: Path, per: float | None, reading: Reading) -> Table:
             f"each year; its columns are {', '.join(sheet.frame.columns)}; name them with --column"
         )
     headers = recognise(sheet.frame.columns, COLUMNS)
-    years = {} if "rate" in headers else _years(sheet.frame.columns)
-    if "issue_age" not in headers and "age" in headers and (years or "policy_year" in headers):
+    years = {} if "rate" in headers else year_columns(sheet.frame.columns)
+    is_select = bool(years or "policy_year" in headers)
+    is_vague = is_select and "issue_age" not in headers and "age" in headers
+    if is_vague:
         # After the years, or after an unknown column, a plain `age` may well be the attained age.
         before = sheet.frame.columns[: sheet.frame.columns.index(headers["age"])]
-        if "attained" in plain_name(headers["age"]) or set(before) - set(headers.values()):
+        if rows is None and (
+            "attained" in plain_name(headers["age"]) or set(before) - set(headers.values())
+        ):
             raise InputError(
                 f"{path} is by year, and its column {headers['age']} may be the attained age; "
-                "name the issue age's column, as in --column mortality.issue_age=HEADER"
+                "name the issue age's column, as in --column mortality.issue_age=HEADER, "
+                "or pass --mortality-rows attained"
             )
         headers["issue_age"] = headers.pop("age")
     if "age" in headers:  # The open group that ends a life table.
@@ -111,20 +117,37 @@ def read_sheet_table(path: Path, per: float | None, reading: Reading) -> Table:
         lambda x: (x >= 0) & (x <= 1),
     )
     by_age, by_year = _wide(rates, list(years), rule) if years else _long(rates, rule)
+    if rows == "attained" and is_select and "issue_age" in headers:
+        if "ultimate" in headers:  # `_wide` took it to lie just after the select years.
+            by_age = {age - len(years): rate for age, rate in by_age.items()}
+        by_age, by_year = _from_attained_ages(by_age, by_year)
     table = table_of(str(path), None, by_age, by_year)
     return dataclasses.replace(
-        table, scale_is_known=rates.divisor(next(iter(columns), "rate")) is not None
+        table,
+        rows_are_known=bool(rows) or not is_vague,
+        scale_is_known=rates.divisor(next(iter(columns), "rate")) is not None,
     )
 
 
 Cells = tuple[dict[int, float], dict[tuple[int | None, int], float]]
 
 
+def _from_attained_ages(ultimate: dict[int, float], select: Any) -> Cells:
+    """Rates run down the diagonals. With no ultimate rates, the last year's serve."""
+    youngest, (first, *_, last) = (
+        min(age for age, _ in select),
+        sorted(2 * [year for _, year in select]),
+    )
+    by_issue_age = {(age - year + first, year): rate for (age, year), rate in select.items()}
+    by_age = ultimate or {age: rate for (age, year), rate in select.items() if year == last}
+    return by_age, {key: rate for key, rate in by_issue_age.items() if key[0] >= youngest}
+
+
 def _long(rates: Rates, rule: Rule) -> Cells:
     names: list[str] = [n for n in ("issue_age", "policy_year") if n in rates.headers] or ["age"]
     if names == ["issue_age"]:
         raise InputError(f"{rates.sheet.path} is by issue age, so it needs a column policy_year")
-    keys, values = {n: rates.rows.numbers(n, _WHOLE) for n in names}, rates.rates("rate", rule)
+    keys, values = {n: rates.rows.numbers(n, WHOLE) for n in names}, rates.rates("rate", rule)
     rates.refuse_problems(keys)
     *ages, last = (key.astype(int).tolist() for key in keys.values())
     if names == ["age"]:
@@ -141,12 +164,12 @@ def _wide(rates: Rates, years: list[int], rule: Rule) -> Cells:
         or min(years) > 1
     ):
         raise InputError(f"{rates.sheet.path} needs issue_age, and a column for each year from 1")
-    ages = rates.rows.numbers("issue_age", _WHOLE, blank=np.nan)
+    ages = rates.rows.numbers("issue_age", WHOLE, blank=np.nan)
     select = {year: rates.rates(f"the rate in year {year}", rule, np.nan) for year in years}
     ultimate = (
         rates.rates("ultimate", rule, np.nan) if "ultimate" in rates.headers else np.nan * ages
     )
-    attained = rates.rows.numbers("age", _WHOLE, blank=np.nan)
+    attained = rates.rows.numbers("age", WHOLE, blank=np.nan)
     attained = np.where(np.isnan(attained), ages + len(years), attained)
     rates.rows.reject(
         np.isnan(ages) & ~np.isnan([*select.values()]).all(axis=0), "issue_age is empty"

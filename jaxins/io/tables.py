@@ -14,12 +14,17 @@ from jaxins.io.xtbml import parse_xtbml
 from jaxins.model.table import Table
 
 
-def read_table(source: PathLike, *, per: float | None = None, **reading: Any) -> Table:
+def read_table(
+    source: PathLike, *, per: float | None = None, rows: str | None = None, **reading: Any
+) -> Table:
     """A table from "soa:ID", XTbML, the SOA's CSV export, an HMD life table, or a plain sheet.
 
     "#N" after the source picks a sub-table, or a life table's year. `per` is 1000 for a sheet of
-    rates per thousand. The other keywords are those of `read_policies`.
+    rates per thousand. `rows` says whether the ages down the side of a select sheet are "issue" or
+    "attained" ages. The other keywords are those of `read_policies`.
     """
+    if rows not in (None, "issue", "attained"):
+        raise InputError(f"a select table's rows are 'issue' or 'attained' ages, not {rows!r}")
     label, part, choices = str(source), None, Reading(**reading)
     if (chosen := re.fullmatch(r"(.+)#(\d{1,9})", label)) and not Path(label).exists():
         label, part = chosen[1], int(chosen[2])
@@ -37,4 +42,4 @@ def read_table(source: PathLike, *, per: float | None = None, **reading: Any) ->
             return parse(text, str(source), part)
     if part is not None:
         raise InputError(f"{path} is a plain sheet, so it has no sub-table #{part}")
-    return read_sheet_table(path, per, choices)
+    return read_sheet_table(path, per, rows, choices)

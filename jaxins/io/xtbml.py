@@ -19,17 +19,30 @@ _DECREMENTS: dict[str, Decrement] = {
 
 def parse_xtbml(text: str, source: str, part: int | None) -> Table:
     """Read a mortality or lapse table. `part` picks one sub-table, counting from 1."""
+    root, name = _root_and_name(text, source)
+    decrement = _decrement(root, name)
+    parts = [_part(table, name) for table in root.findall("Table")]
+    return table_of_parts(name, source, decrement, parts, part)
+
+
+def parse_projection_scale(text: str, source: str) -> tuple[str, dict[tuple[int, ...], float]]:
+    """A scale's name, and its rates of improvement by age or by age and calendar year."""
+    root, name = _root_and_name(text, source)
+    first, *others = (_part(table, name) for table in root.findall("Table"))
+    content = root.findtext("ContentClassification/ContentType", "Projection Scale").strip()
+    if content != "Projection Scale" or others or first.axes not in (("age",), ("age", "year")):
+        raise InputError(f"{name} is not one projection scale by age, or by age and year")
+    return name, first.cells
+
+
+def _root_and_name(text: str, source: str) -> tuple[Element, str]:
     root = _parsed(text, source)
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     if root.find("Table") is None:
         raise InputError(f"{source} is XML, but holds no XTbML table")
     title = " ".join(root.findtext("ContentClassification/TableName", "").split())
-    name = f"{title} ({source})" if title else source
-    decrement = _decrement(root, name)
-    parts = [_part(table, name) for table in root.findall("Table")]
-
-    return table_of_parts(name, source, decrement, parts, part)
+    return root, f"{title} ({source})" if title else source
 
 
 def _parsed(text: str, source: str) -> Element:

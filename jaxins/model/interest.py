@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxins.errors import InputError
 from jaxins.model.checks import (
@@ -16,11 +17,15 @@ from jaxins.model.checks import (
     Rule,
     arrays_of,
     as_floats,
+    as_optional_floats,
     enforce,
     is_traced,
 )
 
 _ABOVE_TOTAL_LOSS = Rule("finite and above -1", lambda x: (x > -1) & (x < math.inf))
+_EVEN_OUT = Rule(
+    "one of twelve that add up to 0", lambda x: abs(x.sum(axis=1, keepdims=True) + 0 * x) < 1e-5
+)
 
 
 class Interest(Checked):
@@ -28,14 +33,18 @@ class Interest(Checked):
 
     A curve is `spot`, the annual effective zero-coupon rates for 1, 2, 3, ... years from issue, or
     a `force` for each policy year. Its last year's forward rate goes on for ever.
+    `within_year` shapes a curve by month: it has each month's force less its year's mean.
 
     All are kept as the force, so `gradient.interest.force` is the derivative in that. For a flat
     rate, divide by 1 + annual for the derivative in the annual rate.
     """
 
     force: ByYear
+    within_year: Float[Array, "years 12"] | None
 
-    def __init__(self, *, annual: Any = None, force: Any = None, spot: Any = None):
+    def __init__(
+        self, *, annual: Any = None, force: Any = None, spot: Any = None, within_year: Any = None
+    ):
         if sum(rate is not None for rate in (annual, force, spot)) != 1:
             raise InputError("Interest takes exactly one of annual=, force= and spot=")
         if annual is not None:
@@ -44,9 +53,25 @@ class Interest(Checked):
             forces = _force_of(spot, "spot", 1, "a vector, with a rate for each whole year")
             force = arrays_of(forces).diff(forces * np.arange(1, len(forces) + 1), prepend=0.0)
         self.force = as_floats(force, "Interest.force")
+        self.within_year = as_optional_floats(within_year, "Interest.within_year")
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from self._require_by_year("force", FINITE)
+        if self.within_year is not None:
+            if self.within_year.shape != (*self.force.shape, 12) or not self.force.ndim:
+                raise InputError(
+                    "Interest.within_year needs twelve months for each year of a curve"
+                )
+            yield Requirement("within_year", self.within_year, _EVEN_OUT)
+
+    def log_discount(self, times: Float[Array, "..."]) -> Float[Array, "..."]:
+        if not self.force.ndim:
+            return -self.force * times
+        shape = jnp.zeros(12) if self.within_year is None else self.within_year
+        monthly = jnp.append(self.force[:, None] + shape, self.force[-1])
+        month = jnp.clip(jnp.floor(12 * times), 0, len(monthly) - 1).astype(int)
+        before = (jnp.cumsum(monthly) - monthly) / 12
+        return -before[month] - monthly[month] * (times - month / 12)
 
 
 def shifted(force: ByYear, change: Any) -> ByYear:

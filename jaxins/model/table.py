@@ -32,6 +32,8 @@ class Table(eqx.Module):
     by_year: Float[np.ndarray, "issue_ages years"] | None = None
     # False for a sheet that does not say what its rates are per.
     scale_is_known: bool = eqx.field(static=True, default=True)
+    # False for a select sheet that does not say whether its ages are at issue or attained.
+    rows_are_known: bool = eqx.field(static=True, default=True)
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 

@@ -1,7 +1,7 @@
 """A book's value as a pure JAX function of the basis and of its prices."""
 
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -14,7 +14,8 @@ from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.engine.book import Portfolio
 from jaxins.engine.cohorts import with_motion
-from jaxins.engine.direct import by_frequency, case_of, value_of
+from jaxins.engine.direct import by_style, case_of, value_of
+from jaxins.engine.options import BookOptions, Options
 from jaxins.engine.premiums import with_premiums
 from jaxins.engine.rows import Pattern, Rows, select, spelt_out
 from jaxins.engine.valuation import Layout, block_values, is_on_tables
@@ -33,7 +34,7 @@ class _Part(eqx.Module):
     together: tuple[Layout, Array] | None  # For one price, at which like policies share a path,
     apart: tuple[Layout, Array] | None  # and for a price each. Without them, a solver takes each.
     number: int = eqx.field(static=True)
-    frequency: int | None = eqx.field(static=True)
+    style: Any = eqx.field(static=True)
     on_tables: bool = eqx.field(static=True)
 
 
@@ -41,6 +42,7 @@ class Book(eqx.Module):
     """Policies that are ready for `book_value`. `problems` names the bad rows, from 0."""
 
     parts: tuple[_Part, ...]
+    ended: Int[Array, " some"]  # The rows that have reached their term.
     size: int = eqx.field(static=True)
     problems: dict[int, str] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
@@ -53,7 +55,11 @@ class Book(eqx.Module):
 
 
 def prepare_book(
-    basis: AbstractBasis | Model, policies: Any, *, contract: Contract | None = None
+    basis: AbstractBasis | Model,
+    policies: Any,
+    *,
+    contract: Contract | None = None,
+    **options: Unpack[BookOptions],
 ) -> Book:
     """Check some policies and sort them into cohorts, once, for any number of `book_value` calls.
 
@@ -69,7 +75,7 @@ def prepare_book(
                 "prepare_book needs the basis' own numbers, which jit and vmap hide; "
                 "call it once beforehand, and transform book_value"
             )
-        return _prepared(basis, Portfolio.of(basis, policies, contract))
+        return _prepared(basis, Portfolio.of(basis, policies, contract, Options(**options)))
 
 
 def _prepared(basis: AbstractBasis, portfolio: Portfolio) -> Book:
@@ -78,16 +84,21 @@ def _prepared(basis: AbstractBasis, portfolio: Portfolio) -> Book:
     for members, number, assumptions, given in portfolio.groups:
         (rows, status), positions = with_premiums(assumptions, given), np.flatnonzero(members)
         problems |= {int(positions[n]): Status(status[n]).message for n in np.flatnonzero(status)}
-        in_bulk, sound = assumptions.response is not None, status == Status.OK
-        for frequency, own in (
-            [(None, sound)] * bool(sound.any()) if in_bulk else by_frequency(rows, sound)
-        ):
+        in_bulk, sound = assumptions.response is not None or rows.is_dated, status == Status.OK
+        for style, own in [(None, sound)] * bool(sound.any()) if in_bulk else by_style(rows, sound):
             chosen, layouts = select(rows, own), [None, None]
             if in_bulk:
                 layouts = [Layout.of(assumptions, chosen, *keys) for keys in ((), [positions[own]])]  # type: ignore[misc]
             on_tables = bool(is_on_tables(assumptions, chosen).all())
-            parts.append(_Part(positions[own], chosen, *layouts, number, frequency, on_tables))  # type: ignore[call-arg, arg-type]
-    return Book(jax.device_put(tuple(parts)), len(portfolio.policies), problems, basis._structure)
+            parts.append(_Part(positions[own], chosen, *layouts, number, style, on_tables))  # type: ignore[call-arg, arg-type]
+    on_device, ended = jax.device_put((tuple(parts), np.flatnonzero(portfolio.ended)))
+    return Book(
+        on_device,
+        ended,
+        len(portfolio.policies),
+        problems,
+        basis._structure,
+    )
 
 
 def book_value(
@@ -102,7 +113,7 @@ def book_value(
     >>> import equinox as eqx, jaxins as ji
     >>> basis = ji.anchored_basis(mortality=0.01, lapse=0.05, interest=0.0)
     >>> policy = {"issue_age": [40], "sum_insured": [1000], "term": [1], "premium": [12]}
-    >>> book = ji.prepare_book(basis, policy, contract=ji.Contract(frequency=1))
+    >>> book = ji.prepare_book(basis, policy, contract=ji.Contract(style=1))
     >>> round(float(ji.book_value(basis, book)[0]), 2)
     2.25
     >>> slopes = eqx.filter_grad(lambda basis: ji.book_value(basis, book).sum())(basis)
@@ -123,7 +134,7 @@ def book_value(
     if prices.shape not in ((), (book.size,)):
         raise InputError(f"price must be one number or {book.size:,}, but has shape {prices.shape}")
     unchanged = not is_traced(prices) and bool(np.all(np.asarray(prices) == 1))
-    values = jnp.full(book.size, jnp.nan)
+    values = jnp.full(book.size, jnp.nan).at[book.ended].set(0.0)
     for part in book.parts:
         own = _values(
             basis._assumptions(part.number), part, None if unchanged else prices, from_year
@@ -142,7 +153,7 @@ def _values(
         prices = jnp.broadcast_to(prices[part.positions] if apart else prices, part.positions.shape)
         rows = _repriced(rows, prices, from_year)
     if (laid_out := part.apart if apart else part.together) is None:
-        solve = functools.partial(_value_directly, assumptions, part.frequency, from_year > 1)
+        solve = functools.partial(_value_directly, assumptions, part.style, from_year > 1)
         return rows.sum_insured * jax.lax.map(solve, spelt_out(rows), batch_size=8)
     on_tables = part.on_tables and prices is None
     assumptions = assumptions if on_tables else with_motion(assumptions)
@@ -166,8 +177,8 @@ def _repriced(rows: Rows, prices: Float[Array, " policies"], from_year: int) -> 
     )
 
 
-def _value_directly(assumptions: Any, frequency: int | None, by_year: bool, row: Rows) -> Array:
-    case, status = case_of(assumptions, row, frequency)
+def _value_directly(assumptions: Any, style: Any, by_year: bool, row: Rows) -> Array:
+    case, status = case_of(assumptions, row, style)
     if by_year:
         case = eqx.tree_at(lambda case: case.solver, case, assumptions.grid)
     return nan_on_failure(value_of(case, row, row.premium_rate)[0], status)

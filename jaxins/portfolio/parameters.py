@@ -48,7 +48,14 @@ def public_name(path: str) -> str:
 
 def paths_of(group: Group, wanted: Sequence[str] | None) -> tuple[str, ...]:
     """The arrays that have a derivative worth reporting, and are among those wanted."""
-    fixed = ("edges", "weights", "tables", *["reference"] * group.assumptions.has_references)
+    fixed = (
+        "edges",
+        "weights",
+        "tables",
+        "improvement",
+        "within_year",
+        *["reference"] * group.assumptions.has_references,
+    )
     paths = [p for p in leaves_by_name(group.assumptions) if p.rpartition(".")[2] not in fixed]
     known = {path: public_name(path) for path in (*paths, *EXPENSES)}
     for name in wanted or ():

@@ -1,13 +1,16 @@
 """Break-even premiums for a frame of policies."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
+
+import numpy as np
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.engine.book import Portfolio
 from jaxins.engine.devices import on_platform
 from jaxins.engine.direct import Priced
+from jaxins.engine.options import BookOptions, Options
 from jaxins.engine.premiums import price_rows
 from jaxins.model.model import Model
 from jaxins.pricing.contract import Contract
@@ -20,6 +23,7 @@ def price_portfolio(
     contract: Contract | None = None,
     device: str | None = None,
     progress: Callable[[int], None] | None = None,
+    **options: Unpack[BookOptions],
 ) -> Any:
     """Each policy's break-even premium per year at issue, in input order.
 
@@ -36,6 +40,7 @@ def price_portfolio(
     An input column with one of those names is kept as `input_<name>`. A bad policy fails alone.
     `device` is "cpu", "gpu" or "tpu", and all local devices of that kind share the work.
     `progress` is called, from worker threads, with each further number of policies done.
+    The other options are those of `value_portfolio`, but a yield curve runs from issue by default.
 
     >>> import jaxins as ji
     >>> policies = {"issue_age": [40.0, -1.0], "sum_insured": [1e5, 1e5]}
@@ -43,7 +48,7 @@ def price_portfolio(
     ['ok', 'invalid_input']
     """
     with on_platform(device):
-        portfolio = Portfolio.of(as_basis(basis), policies, contract)
+        portfolio = Portfolio.of(as_basis(basis), policies, contract, Options(**options))
         priced = Priced.blank(len(portfolio.policies))
         for group in portfolio.groups:
             priced.fill(group.members, price_rows(group.assumptions, group.rows, progress)[0])
@@ -52,6 +57,6 @@ def price_portfolio(
 
 def priced_frame(portfolio: Portfolio, priced: Priced) -> Any:
     results = {"break_even_premium": priced.rates * portfolio.rows.sum_insured}
-    if "premium" in portfolio.policies.columns:
+    if "premium" in portfolio.policies.columns or not np.isnan(portfolio.rows.premium_rate).all():
         results["expected_return"] = priced.returns * portfolio.rows.sum_insured
     return portfolio.with_results(results, priced.status)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,7 @@ from jaxins.engine.book import Portfolio
 from jaxins.engine.chunks import Advance
 from jaxins.engine.devices import on_platform
 from jaxins.engine.direct import Priced
+from jaxins.engine.options import BookOptions, Options
 from jaxins.errors import InputError
 from jaxins.model.model import Model
 from jaxins.portfolio.parameters import Labels, paths_of
@@ -168,6 +169,7 @@ def sensitivities(
     parameters: Sequence[str] | None = None,
     device: str | None = None,
     progress: Advance | None = None,
+    **options: Unpack[BookOptions],
 ) -> Sensitivities:
     """Each policy's derivatives in all the basis' numbers and in its expenses.
 
@@ -176,7 +178,7 @@ def sensitivities(
     """
     basis, wanted = as_basis(basis), [parameters] if isinstance(parameters, str) else parameters
     with on_platform(device):
-        portfolio, labels = Portfolio.of(basis, policies, contract), Labels()
+        portfolio, labels = Portfolio.of(basis, policies, contract, Options(**options)), Labels()
         priced, parts = Priced.blank(len(portfolio.policies)), []
         for group in portfolio.groups:
             parts.append(GroupSlopes(basis, group, paths_of(group, wanted), labels, progress))

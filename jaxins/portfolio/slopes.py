@@ -14,7 +14,7 @@ from jaxins.engine.break_even import Solved
 from jaxins.engine.chunks import Advance, map_chunks
 from jaxins.engine.derivatives import EXPENSES, Slopes, direct_slopes, kernel_slopes
 from jaxins.engine.devices import core_count, with_settings
-from jaxins.engine.direct import Priced, by_frequency, map_distinct
+from jaxins.engine.direct import Priced, by_style, map_distinct
 from jaxins.engine.premiums import price_rows
 from jaxins.engine.roots import Finding
 from jaxins.engine.rows import Rows, select
@@ -155,8 +155,8 @@ class GroupSlopes:
             suited[suited] = slopes.finite
             left = left & ~suited
             found += [(suited, select(slopes, slopes.finite))] * bool(suited.any())
-        for frequency, members in by_frequency(rows, left):
-            solve = functools.partial(direct_slopes, assumptions, self._paths, frequency)
+        for style, members in by_style(rows, left):
+            solve = functools.partial(direct_slopes, assumptions, self._paths, style)
             slopes = map_distinct(
                 solve, select(rows, members), _DIRECT_CHUNK, advance, rates[members]
             )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,7 @@ from jaxins.engine.book import Portfolio
 from jaxins.engine.chunks import Advance
 from jaxins.engine.cohorts import with_motion
 from jaxins.engine.devices import on_platform
+from jaxins.engine.options import BookOptions, Options
 from jaxins.engine.premiums import price_rows, with_premiums
 from jaxins.engine.rows import Rows, select
 from jaxins.engine.shocks import Scenario, Shocks, block_liabilities
@@ -90,6 +91,7 @@ def stress(
     contract: Contract | None = None,
     device: str | None = None,
     progress: Advance | None = None,
+    **options: Unpack[BookOptions],
 ) -> Stresses:
     """The Solvency II life stresses, and your own named scenarios, in one batch.
 
@@ -104,7 +106,7 @@ def stress(
     scenarios = STANDARD | dict(own)
     shocks = _shocks([Scenario(), *scenarios.values()])
     with on_platform(device):
-        portfolio = Portfolio.of(as_basis(basis), policies, contract)
+        portfolio = Portfolio.of(as_basis(basis), policies, contract, Options(**options))
         status = np.full(len(portfolio.policies), Status.INVALID_INPUT, np.int8)
         found = np.full((len(status), 1 + len(scenarios)), np.nan)
         for members, _, assumptions, given in portfolio.groups:

@@ -22,9 +22,17 @@ from jaxins.model.checks import (
     in_year,
     is_valid,
 )
+from jaxins.model.interest import Interest
 from jaxins.model.model import Model, has_duration_factors, share_edges
-from jaxins.pricing.contract import LONGEST_TERM, Contract
-from jaxins.pricing.payments import Legs, legs_by_duration, term_of, whole_life_legs, years_needed
+from jaxins.pricing.contract import LONGEST_TERM, NEEDS_DUE_DATES, Contract
+from jaxins.pricing.payments import (
+    Legs,
+    as_timed,
+    legs_by_duration,
+    term_of,
+    whole_life_legs,
+    years_needed,
+)
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.choice import choose_solver
 from jaxins.solvers.life_table import Yearly
@@ -35,6 +43,7 @@ DURATION = Rule(
     f"a whole number of years from 0 to {LONGEST_TERM}",
     lambda x: (x >= 0) & (x <= LONGEST_TERM) & (x == x.round()),
 )
+AT_MOST_MONTHLY = "a yield curve that changes within a policy year takes 12 payments a year at most"
 
 
 class Past(NamedTuple):
@@ -71,9 +80,9 @@ class Case(eqx.Module):
 
     @eqx.filter_jit  # Traced once, though a search and its derivatives call it several times.
     def yearly(
-        self, premium_rate: Scalar, up_to: Scalar, forces: tuple[ByYear, ...]
+        self, premium_rate: Scalar, up_to: Scalar, interests: tuple[Interest, ...]
     ) -> tuple[tuple[Yearly, ...], StatusCode]:
-        """The cohort's years, sound at every duration up to `up_to`, at each force of interest."""
+        """The cohort's years, sound at every duration up to `up_to`, at each interest."""
         assert isinstance(self.solver, AbstractMarchingSolver)
         span = Span(*jax.lax.stop_gradient((up_to, term_of(self.contract))))
         years = years_needed(self.contract, self.model.interest.force)
@@ -82,19 +91,20 @@ class Case(eqx.Module):
         )
         results, codes = zip(
             *(
-                self.solver.yearly_of(tables, force, self.contract.frequency, status)
-                for force in forces
+                self.solver.yearly_of(tables, interest.force, self.contract.frequency, status)
+                for interest in interests
             ),
             strict=True,
         )
-        return results, first_failure(self.input_status(), codes[0])
+        timed = (as_timed(x, self.contract, i) for x, i in zip(results, interests, strict=True))
+        return tuple(timed), first_failure(self.input_status(), codes[0])
 
     @eqx.filter_jit
     def legs(self, premium_rate: Scalar) -> Legs:
         if self.by_year:
             force = self.model.interest.force
             duration = jnp.zeros(()) if self.past is None else self.past.duration
-            (yearly,), status = self.yearly(premium_rate, duration, (force,))
+            (yearly,), status = self.yearly(premium_rate, duration, (self.model.interest,))
             legs = legs_by_duration(self.contract, yearly, force)[duration.astype(int)]
             status = first_failure(status, unless(jnp.isfinite(legs), Status.INFINITE_VALUE))
         else:
@@ -138,8 +148,16 @@ def admit(
             raise InputError(f"{name} must be a {kind.__name__}, but is a {type(value).__name__}")
     warn_of_single_precision(getattr(model.interest, "force", None))
     model, contract = share_edges(checked_copy(model, "model")), checked_copy(contract, "contract")
+    require_due_dates(contract, model.interest)
     by_year = depends_on_duration(model, contract) if by_year is None else by_year
     return Case(model, contract, choose_solver(model, solver, by_year))
+
+
+def require_due_dates(contract: Contract, interest: Interest | None = None) -> None:
+    if contract.frequency is None and contract.timing[1:3] != (0, 1):
+        raise InputError(NEEDS_DUE_DATES)
+    if getattr(interest, "within_year", None) is not None and (contract.frequency or 1) > 12:
+        raise InputError(AT_MOST_MONTHLY)
 
 
 def warn_of_single_precision(number: Any = None) -> None:

@@ -17,6 +17,7 @@ from jaxins.model.checks import (
     enforce,
     is_traced,
 )
+from jaxins.model.interest import Interest
 from jaxins.model.model import Model
 from jaxins.pricing.case import DURATION, Case, admit, admit_amount
 from jaxins.pricing.contract import LONGEST_TERM, Contract
@@ -111,7 +112,9 @@ def reserves(
 @eqx.filter_jit
 def _cash_flows(case: Case, premium: Scalar, up_to: Scalar) -> CashFlows:
     amount, force = case.contract.sum_insured, case.model.interest.force
-    (valued, counted), status = case.yearly(premium / amount, up_to, (force, jnp.zeros(())))
+    (valued, counted), status = case.yearly(
+        premium / amount, up_to, (case.model.interest, Interest(force=0.0))
+    )
     legs = legs_by_duration(case.contract, valued, force)
     years = jnp.arange(len(legs))
     covered = years < term_of(case.contract)

@@ -91,6 +91,11 @@ def simulate_cohorts(
     cohort is those very lives, and their weights are their relative sizes.
     """
     case = admit(model, contract, MonteCarlo(key, 1, steps_per_year=steps_per_year))
+    if case.contract.has_own_timing or case.model.interest.within_year is not None:
+        raise InputError(
+            "lives cannot be simulated with lapse_timing, claim_timing, expense_inflation "
+            "or a curve by month"
+        )
     count, cohorts = _count_lives(model.population, lives), as_count(cohorts, "cohorts")
     results, status = _simulate(
         case, admit_amount(premium, "premium"), count, cohorts, lives is None

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from jaxins.errors import InputError
 from jaxins.model.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -21,6 +22,7 @@ from jaxins.model.checks import (
     as_floats,
     as_optional_floats,
 )
+from jaxins.pricing.timing import CLAIM_TIMINGS, LAPSE_TIMINGS, Timing
 
 LONGEST_TERM = 150
 TERM = Rule(
@@ -28,6 +30,11 @@ TERM = Rule(
     lambda x: (x == math.inf) | ((x >= 1) & (x <= LONGEST_TERM) & (x == x.round())),
 )
 MARGIN = Rule("a share of the premiums below 1", lambda x: (x < 1) & (x > -math.inf))
+INFLATION = Rule(
+    "an annual rate from -0.2 to 0.5, such as 0.02", lambda x: (x >= -0.2) & (x <= 0.5)
+)
+TIMINGS = {"lapse_timing": LAPSE_TIMINGS, "claim_timing": CLAIM_TIMINGS}
+NEEDS_DUE_DATES = "lapse_timing and claim_timing need due dates; give a frequency, such as annual"
 
 
 class Contract(Checked):
@@ -41,9 +48,14 @@ class Contract(Checked):
       `policy_expense` is an amount per year in force, and `premium_expense` a share of premiums.
     - `premium_schedule` multiplies the premium in each policy year.
     - `profit_margin` is the share of the premiums' value that `break_even` leaves as profit.
+    - `lapse_timing="due_dates"` puts a period's lapses at its very end, after its deaths.
+      `claim_timing` pays claims at its "end", "middle" or "start". Both need a `frequency`.
+    - `expense_inflation` is the annual rate at which `policy_expense` and `claim_expense` grow.
+    - `benefit_schedule` multiplies the sum insured in each policy year.
+    - `planned_schedule` multiplies the premium too, but lapse does not respond to it.
 
-    `policy_expense`, `premium_expense`, `surrender_values` and `premium_schedule` take one number,
-    or one for each policy year, of which the last goes on. All benefits and expenses are amounts.
+    `policy_expense`, `premium_expense`, `surrender_values` and the schedules take one number, or
+    one for each policy year, of which the last goes on. All benefits and expenses are amounts.
     """
 
     sum_insured: Scalar
@@ -58,6 +70,11 @@ class Contract(Checked):
     surrender_values: ByYear
     premium_schedule: ByYear
     profit_margin: Scalar
+    lapse_timing: str = eqx.field(static=True)
+    claim_timing: str = eqx.field(static=True)
+    expense_inflation: Scalar | None
+    benefit_schedule: ByYear
+    planned_schedule: ByYear
 
     def __init__(
         self,
@@ -74,6 +91,11 @@ class Contract(Checked):
         surrender_values: Any = 0.0,
         premium_schedule: Any = 1.0,
         profit_margin: ArrayLike = 0.0,
+        lapse_timing: str = "continuous",
+        claim_timing: str = "end",
+        expense_inflation: ArrayLike | None = None,
+        benefit_schedule: Any = 1.0,
+        planned_schedule: Any = 1.0,
     ):
         self.sum_insured = as_floats(sum_insured, "Contract.sum_insured")
         self.frequency = None if frequency is None else as_count(frequency, "Contract.frequency")
@@ -87,10 +109,25 @@ class Contract(Checked):
         self.surrender_values = as_floats(surrender_values, "Contract.surrender_values")
         self.premium_schedule = as_floats(premium_schedule, "Contract.premium_schedule")
         self.profit_margin = as_floats(profit_margin, "Contract.profit_margin")
+        self.lapse_timing, self.claim_timing = (
+            str(lapse_timing).replace("-", "_"),
+            str(claim_timing),
+        )
+        self.expense_inflation = as_optional_floats(expense_inflation, "Contract.expense_inflation")
+        self.benefit_schedule = as_floats(benefit_schedule, "Contract.benefit_schedule")
+        self.planned_schedule = as_floats(planned_schedule, "Contract.planned_schedule")
 
     def _requirements(self) -> Iterator[Requirement]:
         yield self._require("sum_insured", POSITIVE)
         yield self._require("profit_margin", MARGIN)
+        for field, choices in TIMINGS.items():
+            if getattr(self, field) not in choices:
+                raise InputError(
+                    f"Contract.{field} must be one of {', '.join(choices)}, "
+                    f"but is {getattr(self, field)!r}"
+                )
+        if self.expense_inflation is not None:
+            yield self._require("expense_inflation", INFLATION)
         for field in ("maturity_benefit", "initial_expense", "claim_expense"):
             yield self._require(field, NON_NEGATIVE)
         for field in BY_YEAR:
@@ -103,13 +140,30 @@ class Contract(Checked):
             yield self._require("premium_term", TERM)
 
     @property
+    def timing(self) -> Timing:
+        points = LAPSE_TIMINGS[self.lapse_timing], CLAIM_TIMINGS[self.claim_timing]
+        return Timing(self.frequency or 0, *points, self.expense_inflation)
+
+    @property
+    def has_own_timing(self) -> bool:
+        """Whether it has conventions that no solver knows, and is valued on annual rates."""
+        return self.timing[1:3] != (0, 1) or self.expense_inflation is not None
+
+    @property
     def depends_on_duration(self) -> bool:
         """Whether any policy year differs from another."""
         terms = self.term is not None or self.premium_term is not None
-        return terms or any(getattr(self, field).ndim for field in BY_YEAR)
+        return terms or self.has_own_timing or any(getattr(self, field).ndim for field in BY_YEAR)
 
 
-BY_YEAR = ("policy_expense", "premium_expense", "surrender_values", "premium_schedule")
+BY_YEAR = (
+    "policy_expense",
+    "premium_expense",
+    "surrender_values",
+    "premium_schedule",
+    "benefit_schedule",
+    "planned_schedule",
+)
 AMOUNTS = (
     "maturity_benefit",
     "initial_expense",

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.model.checks import ByYear, Scalar, in_year
+from jaxins.model.interest import Interest
 from jaxins.pricing.contract import AMOUNTS, BY_YEAR, LONGEST_TERM, Contract
-from jaxins.solvers.life_table import Yearly
+from jaxins.pricing.timing import retimed
+from jaxins.solvers.life_table import LifeTable, Yearly
 from jaxins.status import StatusCode
 
 PerYear = Float[Array, "*years"]
@@ -49,26 +51,32 @@ class Payments(NamedTuple):
         """From the arguments of `Contract` as they stand in that year, per unit of sum insured."""
         covered = (year < terms["term"]).astype(float)
         premium = covered * (year < terms["premium_term"]) * terms["premium_schedule"]
+        premium *= terms["planned_schedule"]
         return cls(
             premium=premium,
             premium_expense=premium * terms["premium_expense"],
             policy_expense=covered * terms["policy_expense"],
-            death_benefit=covered,
+            death_benefit=covered * terms["benefit_schedule"],
             claim_expense=covered * terms["claim_expense"],
             surrender_value=covered * terms["surrender_values"],
             maturity_benefit=(year + 1 == terms["term"]) * terms["maturity_benefit"],
             initial_expense=(year == 0) * terms["initial_expense"],
         )
 
-    def weighted(self, in_force: Array, deaths: Array, lapses: Array, lasting: Array) -> Self:
+    def weighted(
+        self, in_force: Array, deaths: Array, lapses: Array, lasting: Array, inflated: Any = None
+    ) -> Self:
         """Each payment times the value, or the number, of those to whom it applies."""
-        weights = (in_force, in_force, in_force, deaths, deaths, lapses, lasting, jnp.ones(()))
+        serviced, settled = inflated or (in_force, deaths)
+        weights = (in_force, in_force, serviced, deaths, settled, lapses, lasting, jnp.ones(()))
         return type(self)(*(part * weight for part, weight in zip(self, weights, strict=True)))
 
     def on(self, yearly: Yearly, force: ByYear) -> Self:
         """Each year's payments, valued at its start, per life then in force."""
         deaths, lapses = yearly.exit_values.T
-        return self.weighted(yearly.annuity, deaths, lapses, jnp.exp(-yearly.killing(force)))
+        return self.weighted(
+            yearly.annuity, deaths, lapses, jnp.exp(-yearly.killing(force)), yearly.inflated
+        )
 
     def legs(self) -> Float[Array, "*years 3"]:
         """The three numbers of `Legs`."""
@@ -107,3 +115,16 @@ def legs_by_duration(contract: Contract, yearly: Yearly, force: ByYear) -> Float
     """The legs of all that is still to come, per policy in force at the start of each year."""
     payments = Payments.of(contract, jnp.arange(len(yearly.annuity)))
     return yearly.accumulate(force, payments.on(yearly, force).legs())
+
+
+def as_timed(yearly: Yearly, contract: Contract, interest: Interest) -> Yearly:
+    """A solver's years as they are, unless the contract or the curve asks for more."""
+    is_plain = not contract.has_own_timing and interest.within_year is None
+    return yearly if is_plain else retimed(yearly, contract.timing, interest)
+
+
+def classical_legs(
+    contract: Contract, table: LifeTable, interest: Interest
+) -> Float[Array, "years 3"]:
+    yearly = as_timed(table.yearly(interest.force, contract.frequency), contract, interest)
+    return legs_by_duration(contract, yearly, interest.force)

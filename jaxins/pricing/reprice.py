@@ -14,7 +14,7 @@ from jaxins.pricing.break_even import BreakEven, smallest_zero
 from jaxins.pricing.case import Case, Past, admit, admit_amount, depends_on_duration
 from jaxins.pricing.contract import TERM, Contract
 from jaxins.pricing.maximum import BestPremium, maximise
-from jaxins.pricing.payments import legs_by_duration, term_of
+from jaxins.pricing.payments import classical_legs, legs_by_duration, term_of
 from jaxins.pricing.search import HIGHEST_RATE
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.life_table import LifeTable, Yearly, hazard_before
@@ -96,11 +96,10 @@ def selection_effect(
     case: Case, yearly: Yearly, mortality: Float[Array, " years"]
 ) -> Float[Array, "years 3"]:
     """How much the legs would move, by duration, if the same lapses left this mortality behind."""
-    force = case.model.interest.force
 
     def legs(mortality: Array) -> Array:
         table = LifeTable.of_years(yearly.hazards.at[:, 0].set(mortality))
-        return legs_by_duration(case.contract, table.yearly(force, case.contract.frequency), force)
+        return classical_legs(case.contract, table, case.model.interest)
 
     # A difference of two plain life tables, so that their error within each year cancels.
     return jnp.diff(jax.vmap(legs)(jnp.stack([yearly.hazards[:, 0], mortality])), axis=0)[0]
@@ -111,7 +110,9 @@ def _table(case: Case, changes: Column) -> tuple[tuple[Column, ...], StatusCode]
     assert case.past is not None
     force, (duration, old_rate) = case.model.interest.force, case.past
     year, rates = duration.astype(int), old_rate * jnp.append(1 + changes, 1.0)
-    (cohorts,), codes = jax.lax.map(lambda rate: case.yearly(rate, duration, (force,)), rates)
+    (cohorts,), codes = jax.lax.map(
+        lambda rate: case.yearly(rate, duration, (case.model.interest,)), rates
+    )
     unchanged = cohorts.hazards[-1, :, 0]
 
     def row(rate: Scalar, yearly: Yearly) -> tuple[Scalar, ...]:

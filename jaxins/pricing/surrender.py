@@ -64,7 +64,7 @@ def _surrender_cost(case: Case) -> SurrenderCost:
 def _effect_by_year(case: Case, loyal: Case, rate: Scalar) -> tuple[Scalar, StatusCode]:
     force = case.model.interest.force
     ((lapsing,), status), ((staying,), other) = (
-        c.yearly(rate, jnp.zeros(()), (force,)) for c in (case, loyal)
+        c.yearly(rate, jnp.zeros(()), (case.model.interest,)) for c in (case, loyal)
     )
     legs = legs_by_duration(case.contract, lapsing, force)[0]
     annuity, gross, outgo = legs + selection_effect(case, lapsing, staying.hazards[:, 0])[0]

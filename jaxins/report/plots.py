@@ -186,3 +186,21 @@ def plot_premiums(policies: pl.DataFrame) -> Plot:
     axes.set(xlabel="Issue age", ylim=(0, None))
     axes.yaxis.set_major_formatter(_AMOUNTS)
     return figure
+
+
+def plot_run_off(flows: pl.DataFrame) -> Plot:
+    """From yearly cash flows, until under a thousandth of the policies are left."""
+    left = (flows["in_force"] + flows["issued"]).to_numpy()
+    flows = flows.head(int(np.flatnonzero(left >= 1e-3 * left.max()).max()) + 2)
+    figure, (lives, money) = panels("Policies in force", "Cash flows a year, undiscounted")
+    lives.plot(flows["period"], flows["in_force"], color=BLUE)
+    lives.set_ylim(bottom=0)
+    benefits = flows["claims"] + flows["surrenders"] + flows["maturities"]
+    lines = {"Premiums": flows["premiums"], "Benefits": benefits, "Expenses": flows["expenses"]}
+    for (label, amounts), colour in zip(lines.items(), (BLUE, ORANGE, GREEN), strict=True):
+        money.plot(flows["period"], amounts, color=colour, label=label)
+    money.legend(frameon=False)
+    for axes in (lives, money):
+        axes.set_xlabel("Years from the valuation date")
+        axes.yaxis.set_major_formatter(_AMOUNTS)
+    return figure

@@ -21,6 +21,7 @@ class Yearly(NamedTuple):
     annuity: Float[Array, " years"]
     exit_values: Float[Array, "years 2"]  # Of 1 per death, and of 1 per lapse.
     hazards: Float[Array, "years 2"]  # The constant forces that give the year's deaths and lapses.
+    inflated: tuple[Array, Array] | None = None  # The annuity and deaths, for expenses that grow.
 
     def killing(self, force: ByYear) -> Float[Array, " years"]:
         """Each year's interest, mortality and lapse together."""

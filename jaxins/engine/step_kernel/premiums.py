@@ -47,7 +47,9 @@ def suits_kernel(assumptions: AbstractAssumptions, rows: Rows) -> Bool[np.ndarra
         (terms["surrender_values"] == 0)
         & (terms["premium_schedule"] == 1)
         & (terms["profit_margin"] >= 0)
-        & (rows.frequency == 0)
+        & (rows.timing.frequency == 0)
+        & (terms["benefit_schedule"] == 1)
+        & (terms["planned_schedule"] == 1)
     )
     return plain & (rows.lives.multiplier >= np.asarray(_least_multiplier(model)))
 

@@ -17,7 +17,7 @@ OnCells = Float[Any, "2 cells *#cohorts"]
 Pair = Float[Array, "2 *cohorts"]  # For mortality, and for lapse.
 
 HOLDING = "holding factors"  # For `jax.checkpoint` to keep, as they take longest to find again.
-_EXTINCT = 1e4  # A hazard, over one time step, that nobody survives.
+_EXTINCT = 1e6  # A hazard, over one time step, that nobody survives.
 _MOST_TURNS = 50
 
 
@@ -29,16 +29,17 @@ def thinned(masses: Masses, rates: OnCells, time: Array | float = 1.0) -> tuple[
     deaths, lapses = (jnp.minimum(rate, 1e6 * CLOSING_HAZARD) * time for rate in rates)
     hazard = deaths + lapses
     # Measured from the best-placed lives, the survivors cannot all underflow.
-    least = jax.lax.stop_gradient(jnp.where(masses > 1e-30, hazard, jnp.inf).min(axis=0))
+    least = jnp.where(masses > 1e-30, hazard, jnp.inf).min(axis=0)
     selects = (least < _EXTINCT).astype(hazard.dtype)
+    least = jnp.where(selects, jax.lax.stop_gradient(least), least)
     survivors = masses * jnp.exp(jnp.minimum(least - hazard, 30.0) * selects)
-    exposure, left = masses * exprel(-hazard * selects), survivors.sum(axis=0)
+    exposure, left = masses * exprel(-hazard), survivors.sum(axis=0)
     exits = jnp.stack([jnp.sum(rate * exposure, axis=0) for rate in (deaths, lapses)])
     few_left = exits[0] + exits[1] > 0.5
     total = jnp.where(
         few_left, least - jnp.log(left), -jnp.log1p(-jnp.where(few_left, 0.0, exits[0] + exits[1]))
     )
-    return survivors / left, equivalent_hazards(exits, total * selects) / time
+    return survivors / left, equivalent_hazards(exits, total) / time
 
 
 def without_healthiest(masses: Masses, share: Float[Array, "*#cohorts"]) -> Masses:
@@ -52,8 +53,7 @@ def holding_factors(masses: Masses, rates: OnCells, wanted: Pair) -> Pair:
     A side for which NaN is wanted is left as it is.
     """
     free = jnp.isnan(wanted)
-    # Just below the hazard that nobody survives, some forces cannot be reached.
-    wanted = jnp.where(free, 1.0, jnp.where(wanted > _EXTINCT / 10, CLOSING_HAZARD, wanted))
+    wanted = jnp.where(free, 1.0, wanted)
     return wanted * jnp.exp(_solved(masses, rates, jnp.where(wanted > 0, wanted, 1e-13), free))
 
 
@@ -75,7 +75,8 @@ def _solved(masses: Masses, rates: OnCells, target: Pair, free: Array) -> Pair:
         return state[0] - step, jnp.abs(misses[0]).max(axis=0), state[2] + 1
 
     near = 10 * nudge  # A step from this near leaves an error of about its square.
-    start = -jnp.log(jnp.where(free, 1.0, jnp.sum(rates * masses, axis=1)))
+    typical = jnp.where(target < _EXTINCT, jnp.sum(rates * masses, axis=1), rates.min(axis=1))
+    start = -jnp.log(jnp.where(free, 1.0, typical))
     found, miss, _ = jax.lax.while_loop(
         lambda state: jnp.any(state[1] > near) & (state[2] < _MOST_TURNS),
         improve,

@@ -1,0 +1,57 @@
+"""The options that say on which date a book stands, and give its rate tables."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+from jaxins.cli.files import FileOptions
+from jaxins.cli.options import option_in, pairs
+
+_option = option_in("A book in force")
+
+
+@dataclasses.dataclass
+class InForceOptions:
+    valuation_date: Annotated[
+        str | None, _option("YYYY-MM-DD", "With a column issue_date, it gives the durations.")
+    ] = None
+    age_basis: Annotated[
+        str, _option("nearest|last", "Birthday, for issue ages from birth_date. Default nearest.")
+    ] = "nearest"
+    curve_from: Annotated[
+        str | None,
+        _option(
+            "valuation|issue",
+            "Where a yield curve starts. Default: valuation for the command value, else issue.",
+        ),
+    ] = None
+    rates: Annotated[
+        list[str] | None,
+        _option(
+            "NAME=FILE",
+            "Per 1,000 insured, for premium, surrender_values or benefit; may be repeated.",
+        ),
+    ] = None
+    policy_fee: Annotated[float, _option("AMOUNT", "A year, added to premiums from --rates.")] = 0.0
+
+    def files(self) -> list[Path]:
+        return [Path(name) for _, name in pairs(self.rates, "--rates")]
+
+    def build(self, files: FileOptions, curve_from: str = "issue") -> dict[str, Any]:
+        """The keywords of a job."""
+        from jaxins.io.rate_tables import read_rates
+
+        rates = {
+            name: read_rates(path, **files.shared(name))
+            for name, path in pairs(self.rates, "--rates")
+        }
+        return vars(self) | {"rates": rates, "curve_from": self.curve_from or curve_from}
+
+    def describe(self) -> dict[str, str]:
+        facts = {"Valuation date": self.valuation_date} if self.valuation_date else {}
+        for name, path in pairs(self.rates, "--rates"):
+            fee = f", plus a fee of {self.policy_fee:g} a year" * bool(
+                name == "premium" and self.policy_fee
+            )
+            facts[f"Rates for {name}"] = f"{path}, per 1,000 insured{fee}; each last year goes on"
+        return facts

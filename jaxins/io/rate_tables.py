@@ -1,0 +1,49 @@
+"""Read a table of premiums, surrender values or cover per 1,000 insured."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from jaxins.bases.columns import recognise
+from jaxins.engine.rate_tables import COLUMNS
+from jaxins.errors import InputError
+from jaxins.io.files import PathLike, read_bytes
+from jaxins.io.numbers import Numbers
+from jaxins.io.rates import year_columns
+from jaxins.io.reading import Reading
+from jaxins.io.sheets import names_in, read_sheet
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    names = names_in(cells, COLUMNS)
+    return "rate" in names or bool(names and len(year_columns(cells)) > 1)
+
+
+def read_rates(path: PathLike, **reading: Any) -> pl.DataFrame:
+    """A table per 1,000 insured, for `rates=`, with a row for each rate.
+
+    The sheet has `rate`, or a column for each policy year. Its other columns are keys:
+    `issue_age`, `policy_year`, `term` or any class. The keywords are those of `read_policies`.
+    """
+    path, choices = Path(path), Reading(**reading)
+    read_bytes(path)  # Refuses a file that is too large.
+    sheet = read_sheet(path, _is_header, COLUMNS, choices)
+    headers = recognise(sheet.frame.columns, COLUMNS)
+    years = {} if "rate" in headers else year_columns(sheet.frame.columns)
+    if not _is_header(sheet.frame.columns) or 0 in years:
+        raise InputError(
+            f"{path} needs a column rate, or one for each policy year from 1; its columns are "
+            f"{', '.join(sheet.frame.columns)}; name them with --column"
+        )
+    numbers = [header for name, header in headers.items() if name not in ("sex", "smoker")]
+    frame = Numbers(choices).read(sheet, [*numbers, *years.values()])
+    frame = frame.rename({header: str(name) for name, header in (headers | years).items()})
+    if not years:
+        return frame
+    keys = [column for column in frame.columns if column not in map(str, years)]
+    long = frame.unpivot(
+        [*map(str, years)], index=keys, variable_name="policy_year", value_name="rate"
+    )
+    return long.drop_nulls("rate").cast({"policy_year": pl.Int64})

@@ -1,0 +1,145 @@
+"""A book in force: each policy's present values, and the book's cash flows."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.bases.basis import AbstractBasis
+from jaxins.bases.models import as_basis
+from jaxins.engine.book import Portfolio
+from jaxins.engine.cash_flows import YEARS, Flows
+from jaxins.engine.chunks import Advance
+from jaxins.engine.devices import on_platform
+from jaxins.engine.options import BookOptions, Options
+from jaxins.engine.premiums import with_premiums
+from jaxins.engine.rows import Rows, select
+from jaxins.engine.valuation import PARTS, cash_flows_of, values_at_own_premium
+from jaxins.errors import InputError
+from jaxins.model.model import Model
+from jaxins.pricing.contract import Contract
+from jaxins.status import Status
+
+STEPS = {"month": 1, "year": 12}
+
+
+def value_portfolio(
+    basis: AbstractBasis | Model,
+    policies: Any,
+    *,
+    contract: Contract | None = None,
+    device: str | None = None,
+    progress: Advance | None = None,
+    **options: Unpack[BookOptions],
+) -> Any:
+    """Each policy's value on the valuation date: its future income less its future outgo.
+
+    The first arguments are those of `price_portfolio`, and every job on a book takes these too:
+
+    - `valuation_date`: with a column `issue_date`, it gives the durations.
+    - `age_basis`: "nearest" or "last" birthday, for issue ages from a column `birth_date`.
+    - `curve_from`: where a yield curve starts: "valuation", the default here, or "issue".
+    - `rates`: frames from `read_rates`, under "premium", "surrender_values" or "benefit".
+    - `policy_fee`: an amount a year, added to the premiums from such a table.
+
+    The result has the input's columns, `value`, `pv_premiums`, `pv_claims`, `pv_surrenders`,
+    `pv_maturities` and `pv_expenses`, all for one policy in force, and `status` and `problem`.
+    A policy with no premium pays the one that broke even at issue.
+
+    >>> import jaxins as ji
+    >>> basis = ji.anchored_basis(mortality=0.01, lapse=None, interest=0.0)
+    >>> policy = {"issue_age": [40], "sum_insured": [1000], "premium": [12], "duration": [9]}
+    >>> found = ji.value_portfolio(basis, policy, contract=ji.Contract(frequency=1, term=10))
+    >>> found["value"].round(6).to_list()
+    [2.0]
+    """
+    with on_platform(device):
+        return Valuation.of(basis, policies, contract, options, progress).policies
+
+
+def portfolio_cash_flows(
+    basis: AbstractBasis | Model,
+    policies: Any,
+    *,
+    step: str = "year",
+    contract: Contract | None = None,
+    device: str | None = None,
+    **options: Unpack[BookOptions],
+) -> pl.DataFrame:
+    """The book's lives and undiscounted cash flows, times `policy_count`, from the valuation date.
+
+    There is a row for each `step`, "month" or "year". The other arguments are those of
+    `value_portfolio`. A bad row raises `InputError`, as totals would hide it.
+    """
+    with on_platform(device):
+        found = Valuation.of(basis, policies, contract, options, None)
+        for row in np.flatnonzero(~np.isin(found.policies["status"], ("ok", "matured", "expired")))[
+            :1
+        ]:
+            raise InputError(f"row {row} cannot be valued: {list(found.policies['problem'])[row]}")
+        return cash_flow_table([found.monthly_flows()], step)
+
+
+@dataclasses.dataclass(frozen=True)
+class Valuation:
+    policies: Any
+    _valued: list[tuple[AbstractAssumptions, Rows]]
+
+    @classmethod
+    def of(
+        cls,
+        basis: AbstractBasis | Model,
+        policies: Any,
+        contract: Contract | None,
+        options: BookOptions,
+        advance: Advance | None,
+    ) -> "Valuation":
+        given = Options(**({"curve_from": "valuation"} | options))  # type: ignore[arg-type]
+        portfolio = Portfolio.of(as_basis(basis), policies, contract, given, all_in_force=True)
+        status = np.full(len(portfolio.policies), Status.INVALID_INPUT, np.int8)
+        parts, valued = np.full((len(status), len(PARTS)), np.nan), []
+        for members, _, assumptions, rows in portfolio.groups:
+            rows, status[members] = with_premiums(assumptions, rows)
+            if (paying := status[members] == Status.OK).any():
+                rows, own = select(rows, paying), np.flatnonzero(members)[paying]
+                parts[own] = values_at_own_premium(assumptions, rows, True, advance)
+                finite = np.isfinite(total := parts[own].sum(axis=1))
+                status[own] = np.select(
+                    [finite, np.isnan(total)],
+                    [Status.OK, Status.NOT_ANCHORED],
+                    Status.INFINITE_VALUE,
+                )
+                valued += [(assumptions, select(rows, finite))] * bool(finite.any())
+        parts *= np.where(status == Status.OK, portfolio.rows.sum_insured, np.nan)[:, None]
+        results = {"value": parts[:, 0] - parts[:, 1:].sum(axis=1)}
+        results |= {f"pv_{name}": x for name, x in zip(PARTS, parts.T, strict=True)}
+        return cls(portfolio.with_results(results, status), valued)
+
+    def monthly_flows(self) -> np.ndarray:
+        """A column for each of `Flows`. The first row has, as issued, those in force today."""
+        found = np.zeros((1 + 12 * YEARS, len(Flows._fields)))
+        for assumptions, rows in self._valued:
+            found[0, 0] += rows.count[rows.duration >= 0].sum()
+            found[1:] += cash_flows_of(assumptions, rows)
+        return found
+
+
+def cash_flow_table(batches: Iterable[np.ndarray], step: str) -> pl.DataFrame:
+    """Add the results of `Valuation.monthly_flows`. The table ends when next to nobody is left."""
+    if step not in STEPS:
+        raise InputError(f"step must be 'month' or 'year', not {step!r}")
+    months = np.sum([*batches], axis=0)
+    flows = Flows(*months[1:].reshape(-1, STEPS[step], months.shape[1]).sum(axis=1).T)
+    # Counted back from the end, the few who are left late keep their digits.
+    leaving = flows.deaths + flows.lapses + flows.expiries - flows.issued
+    survivors = months[0, 0] - leaving.sum()
+    survivors *= survivors > 1e-9 * (months[0, 0] + flows.issued.sum())
+    in_force = np.maximum(np.cumsum(leaving[::-1])[::-1] + survivors, 0)
+    outgo = flows.claims + flows.surrenders + flows.maturities + flows.expenses
+    active = flows.issued + flows.deaths + flows.lapses + flows.expiries + flows.premiums + outgo
+    periods = np.flatnonzero(active > 1e-13 * active.max()).max(initial=0) + 1
+    columns = {"period": np.arange(len(in_force)), "in_force": in_force} | flows._asdict()
+    return pl.DataFrame(columns | {"net_cash_flow": flows.premiums - outgo}).head(int(periods))

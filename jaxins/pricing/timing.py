@@ -1,0 +1,150 @@
+"""When money moves within a policy year, and what it is then worth under constant forces."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.model.checks import in_year
+from jaxins.model.interest import Interest
+from jaxins.solvers.life_table import Yearly
+from jaxins.solvers.special import exprel
+
+LAPSE_TIMINGS = {"continuous": 0.0, "due_dates": 1.0}
+CLAIM_TIMINGS = {"end": 1.0, "middle": 0.5, "start": 0.0}
+NEARLY_ON = 1e-5  # In years: a date this near a due date is on it, whatever rounding says.
+
+Values = Float[Array, "*years_and_paths"]
+
+
+class Timing(NamedTuple):
+    """A contract's conventions as numbers, so that they can differ from policy to policy."""
+
+    frequency: Any  # 0 is continuous.
+    lapse_at_end: Any  # From `LAPSE_TIMINGS`.
+    claim_point: Any  # From `CLAIM_TIMINGS`.
+    inflation: Any  # An annual rate, or `None`.
+
+
+class Weights(NamedTuple):
+    """Per life at the start of some time, the value then of 1 for each kind of payment in it."""
+
+    in_force: Values  # A year, paid on each due date.
+    deaths: Values
+    lapses: Values
+    lasting: Values  # At its end.
+    inflated: tuple[Values, Values] | None = None  # The first two, growing with expense inflation.
+
+
+class Span(NamedTuple):
+    """Whole periods at constant forces of mortality and lapse, within one policy year."""
+
+    mortality: Values
+    lapse: Values
+    length: Any
+    period: Any  # 0 is continuous.
+    lapse_at_end: Any
+    claim_point: Any
+
+    @classmethod
+    def of(cls, mortality: Values, lapse: Values, length: Any, timing: Timing) -> Self:
+        period = jnp.where(timing.frequency > 0, 1 / jnp.maximum(timing.frequency, 1), 0.0)
+        return cls(mortality, lapse, length, period, timing.lapse_at_end, timing.claim_point)
+
+    def split(self) -> tuple[Self, Self]:
+        """A span that starts between due dates, as the rest of that period and the periods after.
+
+        A lapse on the due date has its whole chance, however little of the period is left. A claim
+        whose point in the period has passed is paid at once.
+        """
+        periods = jnp.floor((self.length + NEARLY_ON) / _nonzero(self.period))
+        rest = jnp.where(self.period > 0, self.length - periods * self.period, 0.0)
+        rest = jnp.where(rest > NEARLY_ON, rest, 0.0)
+        longer = self.period / _nonzero(rest)
+        opening = self._replace(
+            lapse=self.lapse * jnp.where(self.lapse_at_end > 0, longer, 1.0),
+            length=rest,
+            period=rest,
+            claim_point=jnp.maximum(1 - (1 - self.claim_point) * longer, 0.0),
+        )
+        return opening, self._replace(length=self.length - rest)
+
+    def exit_rates(self, time: Any) -> tuple[Values, Values]:
+        """Deaths and lapses a year, per life at a period's start, over its first `time` years.
+
+        Lapses at the period's end count as if it ended then.
+        """
+        deaths, lapses, together = self.mortality * time, self.lapse * time, 1 - self.lapse_at_end
+        exposed = exprel(-lapses - together * deaths) * jnp.exp(-self.lapse_at_end * deaths)
+        return self.mortality * exprel(-deaths - together * lapses), self.lapse * exposed
+
+    def weights(self, interest: Values | Callable[[Array], Array], growth: Any = None) -> Weights:
+        """`interest` is a force, or else the log of the discount at each time from the start.
+
+        `growth` is the force at which expenses grow from the start.
+        """
+        (dying, lapsing), hazard = self.exit_rates(self.period), self.mortality + self.lapse
+
+        def paid(point: Any, growth: Any = 0.0) -> Values:
+            """1 a year to those in force on each due date, paid at this point of its period."""
+            if callable(interest):
+                return self._by_month(lambda time: interest(time) + growth * time, point)
+            killing = hazard + interest - growth
+            annuity = self.length * exprel(-killing * self.length) / exprel(-killing * self.period)
+            return annuity * jnp.exp((growth - interest) * point * self.period)
+
+        at_end = interest(self.length) if callable(interest) else -interest * self.length
+        return Weights(
+            paid(0.0),
+            dying * paid(self.claim_point),
+            lapsing * paid(1.0),
+            jnp.exp(at_end - hazard * self.length),
+            None if growth is None else (paid(0.0, growth), dying * paid(self.claim_point, growth)),
+        )
+
+    def _by_month(self, log_discount: Callable[[Array], Array], point: Any) -> Values:
+        """Twelve periods at most, or twelve months of continuous payment, back from the end."""
+        hazard, step = self.mortality + self.lapse, jnp.where(self.period > 0, self.period, 1 / 12)
+        edges = self.length - np.arange(13).reshape(-1, *[1] * hazard.ndim) * step
+        edges = jnp.where(edges > NEARLY_ON, edges, 0.0)
+        starts, lengths = edges[1:], edges[:-1] - edges[1:]
+        first = log_discount(starts + point * self.period)
+        across = (log_discount(edges[:-1]) - first - hazard * lengths) * (self.period == 0)
+        return jnp.sum(lengths * exprel(across) * jnp.exp(first - hazard * starts), axis=0)
+
+
+def _nonzero(divisor: Any) -> Array:
+    return jnp.where(divisor > 0, divisor, 1.0)
+
+
+def weights_from(
+    span: Span, interest: Interest, on_curve: Any, timing: Timing, since: Any, by_month: bool
+) -> Weights:
+    """For a span that starts at the time `on_curve`, and after `since` years of inflation.
+
+    Unless `by_month`, the force of interest must be constant over the span.
+    """
+
+    def log_discount(time: Array) -> Array:
+        return interest.log_discount(on_curve + time) - interest.log_discount(on_curve)
+
+    year = jnp.floor(jnp.maximum(on_curve, 0) + NEARLY_ON).astype(int)
+    growth = None if timing.inflation is None else jnp.log1p(timing.inflation)
+    found = span.weights(log_discount if by_month else in_year(interest.force, year), growth)
+    if found.inflated is None:
+        return found
+    grown = jnp.exp(growth * since)
+    return found._replace(inflated=(grown * found.inflated[0], grown * found.inflated[1]))
+
+
+def retimed(yearly: Yearly, timing: Timing, interest: Interest) -> Yearly:
+    """A cohort's years under conventions that no solver knows, from its annual rates."""
+    span, years = (
+        Span.of(yearly.hazards[:, 0], yearly.hazards[:, 1], 1.0, timing),
+        jnp.arange(len(yearly.hazards)),
+    )
+    found = weights_from(span, interest, years, timing, years, interest.within_year is not None)
+    exits = jnp.stack([found.deaths, found.lapses], axis=1)
+    return Yearly(found.in_force, exits, yearly.hazards, found.inflated)
