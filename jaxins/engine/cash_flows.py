@@ -79,7 +79,9 @@ def monthly_flows(
         return jax.lax.scan(step, rows.count, jnp.arange(YEARS))[1]
     started = first_year >= 0
     lives = rows.count * jnp.where(started, _surviving(opening, opening.length), 1.0)
-    first = _flows(opening, _MONTH_ENDS, rows.count * started, rows, first_year, False, False)
+    first = _flows(
+        opening, _MONTH_ENDS + 0 * phase, rows.count * started, rows, first_year, False, False
+    )
     return jax.lax.scan(step, lives, jnp.arange(YEARS))[1].at[0].add(first)
 
 

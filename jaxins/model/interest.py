@@ -69,7 +69,9 @@ class Interest(Checked):
             return -self.force * times
         shape = jnp.zeros(12) if self.within_year is None else self.within_year
         monthly = jnp.append(self.force[:, None] + shape, self.force[-1])
-        month = jnp.clip(jnp.floor(12 * times), 0, len(monthly) - 1).astype(int)
+        # XLA may round a time differently in each of its uses, so a month's end must be no tie.
+        nudge = float(jnp.finfo(monthly.dtype).eps) ** 0.5
+        month = jnp.clip(jnp.floor(12 * times + nudge), 0, len(monthly) - 1).astype(int)
         before = (jnp.cumsum(monthly) - monthly) / 12
         return -before[month] - monthly[month] * (times - month / 12)
 
