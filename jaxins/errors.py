@@ -1,4 +1,4 @@
-"""The error for every mistake that a user can mend."""
+"""The error for every mistake that a user can mend, and the warning for a likely one."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,10 @@ _MOST_LISTED = 20
 
 class InputError(ValueError):
     """Bad input. The message names the field, and the row where there is one."""
+
+
+class InputWarning(UserWarning):
+    """Input that can be used, but may well not mean what it is taken for."""
 
 
 def listing(heading: str, problems: Sequence[str], total: int | None = None) -> str:

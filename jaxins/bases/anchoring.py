@@ -11,25 +11,35 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions, Hazards, Lives, between_ages
 from jaxins.bases.improvement import REACH
 from jaxins.model.ageing import HORIZON
-from jaxins.model.checks import NON_NEGATIVE, Checked, Requirement, Scalar, as_floats
+from jaxins.model.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Checked,
+    Requirement,
+    Scalar,
+    as_floats,
+    as_optional_floats,
+)
 from jaxins.model.health import OrnsteinUhlenbeck
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import PowerLapse
 from jaxins.model.model import Model
 from jaxins.model.population import Normal
 from jaxins.model.rates import AbstractRate, StepRate
+from jaxins.model.renewal import CohortRenewal, Renewal
 from jaxins.model.table import CLOSING_HAZARD, hazards
 from jaxins.pricing.case import Case
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import classical_legs, term_of, years_needed
 from jaxins.solvers.grid.solver import Grid
-from jaxins.solvers.grid.yearly import Frame, Motion, yearly_hazards
+from jaxins.solvers.grid.yearly import YEARLY_CELLS, Frame, Motion, YearlyGrid, yearly_hazards
 from jaxins.solvers.life_table import LifeTable
 from jaxins.status import Status, StatusCode, first_failure, unless
 
@@ -42,19 +52,24 @@ class Selection(Checked):
     `health_spread` is the standard deviation of log mortality among lives of one age and class. A
     life with twice the mortality has 2 ** -`selectivity` times the lapse. Lapse goes as the price
     to the power `elasticity`. Differences in health fade at the rate `reversion` a year.
+    With an `initial_spread`, lives start so alike, and their spread grows to `health_spread`.
     """
 
     health_spread: Scalar
     selectivity: Scalar
     elasticity: Scalar
     reversion: Scalar
+    initial_spread: Scalar | None
 
     def __init__(self, **numbers: ArrayLike):
         for field in dataclasses.fields(self):
-            setattr(self, field.name, as_floats(numbers[field.name], field.name))
+            convert = as_optional_floats if field.name == "initial_spread" else as_floats
+            setattr(self, field.name, convert(numbers.get(field.name), field.name))
 
     def _requirements(self) -> Iterator[Requirement]:
-        return (self._require(field.name, NON_NEGATIVE) for field in dataclasses.fields(self))
+        yield from (self._require(n, NON_NEGATIVE) for n, x in vars(self).items() if x is not None)
+        if self.initial_spread is not None:
+            yield self._require("health_spread", POSITIVE)
 
 
 class _Frailty(AbstractRate):
@@ -78,13 +93,14 @@ class AnchoredTables(AbstractAssumptions):
     selection: Selection
     interest: Interest
     improvement: Float[Array, "ages calendar_years"] | None = None
+    renewal: Renewal | None = None
     first_age: Any = 0
     motion: Motion | None = None
 
     @property
     def grid(self) -> Grid:
         """With one step a year, the cohort's forces are constant in each year, as a table's are."""
-        return Grid(32, 1, extrapolate=False, horizon=self.mortality.shape[-1])
+        return Grid(YEARLY_CELLS, 1, extrapolate=False, horizon=self.mortality.shape[-1])
 
     @property
     def has_references(self) -> bool:
@@ -94,19 +110,47 @@ class AnchoredTables(AbstractAssumptions):
     def response(self) -> PowerLapse:
         return PowerLapse(StepRate([], [1.0]), 1.0, self.selection.elasticity)
 
+    @property
+    def renews(self) -> bool:
+        return self.renewal is not None
+
+    @property
+    def needs_all_ages(self) -> bool:
+        """Whether a cohort depends on other issue ages' rates, as under a customary rule."""
+        return self.renewal is not None and self.renewal.effectiveness is not None
+
     def model_of(self, life: Lives) -> Model:
         spread, reversion = self.selection.health_spread, self.selection.reversion
+        initial = self.selection.initial_spread
         lapse = _Frailty(-self.selection.selectivity * spread, jnp.ones(()))
         return Model(
             health=OrnsteinUhlenbeck(0.0, reversion, jnp.sqrt(2 * reversion)),
-            population=Normal(0.0, 1.0),
+            population=Normal(0.0, 1.0 if initial is None else initial / spread),
             mortality=_Frailty(spread, jnp.ones(())),
             lapse=PowerLapse(lapse, 1.0, self.selection.elasticity),
             interest=self.interest,
+            renewal=self.renewal_of(life),
+        )
+
+    def renewal_of(self, life: Lives) -> CohortRenewal | None:
+        if self.renewal is None:
+            return None
+        years, select = jnp.arange(self.mortality.shape[-1]), None
+
+        def underwritten(year: Array) -> Float[Array, " years"]:
+            later = None if life.years_on is None else life.years_on + year
+            forces = self.held(life._replace(age=life.age + year, years_on=later))[:, 0]
+            return forces[jnp.maximum(years - year, 0)]
+
+        if self.needs_all_ages:
+            select = jax.vmap(underwritten)(years)
+        paying = jnp.inf if life.paying_years is None else life.paying_years
+        return CohortRenewal(
+            self.renewal, self.first_age + life.age, paying, life.renewal_factor, select
         )
 
     def held(self, life: Lives) -> Hazards:
-        local, life = self.local(life)
+        local, life = self._rows_around(life)
         mortality, years = local.mortality[0], jnp.arange(self.mortality.shape[-1])
         if self.improvement is not None:
             ages = local.first_age + jnp.array([[0], [1]]) * (life.age > 0) + years
@@ -118,9 +162,15 @@ class AnchoredTables(AbstractAssumptions):
         if life.flat_extra is not None:
             loaded = hazards(life.flat_extra - jnp.expm1(-mortality))
             mortality = jnp.where(life.flat_extra > 0, loaded, mortality)
-        return jnp.stack([mortality, between_ages(local.lapse[0], life.age)], axis=1)
+        lapse = between_ages(local.lapse[0], life.age)
+        if life.lapse_factor is not None:
+            lapse = jnp.minimum(lapse * life.lapse_factor, CLOSING_HAZARD)
+        return jnp.stack([mortality, lapse], axis=1)
 
     def local(self, life: Lives) -> tuple[Self, Lives]:
+        return (self, life) if self.needs_all_ages else self._rows_around(life)
+
+    def _rows_around(self, life: Lives) -> tuple[Self, Lives]:
         ages = jnp.stack([jnp.floor(life.age), jnp.ceil(life.age)]).astype(int)
         rows = self.mortality[life.mortality_table, ages], self.lapse[life.lapse_table, ages]
         local = dataclasses.replace(
@@ -137,7 +187,8 @@ class AnchoredTables(AbstractAssumptions):
     ) -> tuple[Case, StatusCode]:
         model, hazards, anchored = anchor(self, life, term_of(contract))
         model, priced = with_reference(model, reference_rate, hazards, contract)
-        return Case(model, contract, self.grid), first_failure(priced, anchored)
+        solver = YearlyGrid(self.grid) if self.renews else self.grid
+        return Case(model, contract, solver), first_failure(priced, anchored)
 
 
 def anchor(

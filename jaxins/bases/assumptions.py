@@ -26,6 +26,9 @@ class Lives(NamedTuple):
     lapse_table: Any = 0
     flat_extra: Any = None  # Added to each annual rate of mortality.
     years_on: Any = None  # From the table's calendar year to the policy's first, for improvement.
+    lapse_factor: Any = None  # On the force of lapse,
+    renewal_factor: Any = None  # and on the hazard of leaving at a rise.
+    paying_years: Any = None  # Only with a renewal.
 
 
 class AbstractAssumptions(eqx.Module):
@@ -66,6 +69,10 @@ class AbstractAssumptions(eqx.Module):
         The engine prices such a basis in bulk. On any other, it solves each distinct policy.
         """
         return None
+
+    @property
+    def renews(self) -> bool:
+        return False
 
     def local(self, life: Lives) -> tuple[Self, Lives]:
         """The same cohort from only the numbers that it uses, so that its gradient is small."""

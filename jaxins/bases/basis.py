@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.bases.columns import plain_name
+from jaxins.bases.columns import standard_name
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule, checked_copy
@@ -62,6 +62,16 @@ class AbstractBasis(eqx.Module):
     def class_columns(self) -> tuple[str, ...]:
         """The policy columns, such as sex, that choose among the assumptions."""
         return ()
+
+    @property
+    def factor_columns(self) -> tuple[str, ...]:
+        """The policy columns that multiply lapse, where a policy has them."""
+        return tuple(factor.policy_column for factor in getattr(self, "factors", ()))
+
+    @property
+    def renews(self) -> bool:
+        """Whether lives leave at once when their premium rises."""
+        return False
 
     @property
     def knows_reference(self) -> bool:
@@ -120,11 +130,11 @@ class AbstractBasis(eqx.Module):
         reference_premium: float | None,
         **others: Any,
     ) -> tuple[AbstractAssumptions, Lives, np.ndarray]:
-        given: dict[str, Any] = {plain_name(name): x for name, x in (classes or {}).items()}
+        given: dict[str, Any] = {standard_name(name): x for name, x in (classes or {}).items()}
         if missing := [column for column in self.class_columns if column not in given]:
             raise InputError(f"this basis needs the policy's class: {', '.join(missing)}")
         given = (
-            {column: given[column] for column in self.class_columns}
+            {c: given[c] for c in (*self.class_columns, *self.factor_columns) if c in given}
             | others
             | {
                 "issue_age": issue_age,

@@ -37,6 +37,8 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "premium_expense": (),
     "surrender_values": ("surrender_value",),
     "premium_schedule": (),
+    "level_term": ("level_period", "level_premium_period"),
+    "premium_jump": ("premium_jump_ratio", "jump_ratio"),
 }
 CLASS_ALIASES: dict[str, tuple[str, ...]] = {
     "sex": ("gender",),
@@ -84,6 +86,11 @@ def recognise(
         if matches:
             found[column] = matches[0]
     return found
+
+
+def standard_name(header: str) -> str:
+    """The name under which a policy's column is known, whether or not this library knows it."""
+    return next(iter(recognise([header], ALIASES | CLASS_ALIASES)), plain_name(header))
 
 
 def lacking(found: Iterable[str]) -> list[str]:

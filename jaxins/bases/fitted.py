@@ -21,6 +21,7 @@ from jaxins.bases.basis import (
     without_flat_extras,
 )
 from jaxins.bases.classes import ForClass, assign_tables, hazards_by_issue_age, last_issue_age
+from jaxins.bases.factors import Factor, describe_factors, with_factors
 from jaxins.bases.models import moved_model
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
@@ -38,17 +39,17 @@ from jaxins.model.checks import (
 from jaxins.model.health import BrownianMotion
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse, PowerLapse
-from jaxins.model.model import Model, base_of, share_edges
+from jaxins.model.model import Model, base_of, share_edges, with_lapse_times
 from jaxins.model.rates import AbstractRate, StepRate
 from jaxins.model.table import CLOSING_HAZARD, Table
 from jaxins.pricing.case import Case
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import term_of
 from jaxins.solvers.grid.solver import Grid
-from jaxins.solvers.grid.yearly import Frame, Framed, Motion
+from jaxins.solvers.grid.yearly import YEARLY_CELLS, Frame, Motion, YearlyGrid
 from jaxins.status import Status, StatusCode, first_failure
 
-YEARLY_GRID = Grid(32, 1, extrapolate=False, horizon=HORIZON)
+YEARLY_GRID = Grid(YEARLY_CELLS, 1, extrapolate=False, horizon=HORIZON)
 """One step a year: forces are then constant within each policy year, as a study's cells take."""
 
 
@@ -140,7 +141,9 @@ class FittedModel(AbstractAssumptions):
         return lapse if is_common else None  # type: ignore[return-value]
 
     def model_of(self, life: Lives) -> Model:
-        return moved_model(self.model, life.age, life.multiplier)
+        return with_lapse_times(
+            moved_model(self.model, life.age, life.multiplier), life.lapse_factor
+        )
 
     def held(self, life: Lives) -> Hazards | None:
         if self.tables is None:
@@ -159,7 +162,7 @@ class FittedModel(AbstractAssumptions):
             model = eqx.tree_at(lambda model: model.lapse.reference, model, reference_rate)
         else:
             model, priced = with_reference(model, reference_rate, hazards, contract)
-        solver = self.grid if self.frame is None else Framed(self.grid, self.frame)
+        solver = self.grid if self.frame is None else YearlyGrid(self.grid, self.frame)
         return Case(model, contract, solver), first_failure(priced, anchored)
 
 
@@ -170,6 +173,7 @@ class FittedBasis(AbstractBasis):
     ages: tuple[float, float] = eqx.field(static=True)
     notes: dict[str, str] = eqx.field(static=True)
     grid: Grid
+    factors: tuple[Factor, ...] = eqx.field(static=True, default=())
 
     def __check_init__(self) -> None:
         labels = [entry.conditions for entry in self.models]
@@ -196,7 +200,7 @@ class FittedBasis(AbstractBasis):
         return max(self.ages[1], 120.0)
 
     def describe(self) -> dict[str, str]:
-        return dict(self.notes)
+        return self.notes | describe_factors(self.factors)
 
     def with_interest(self, interest: Rates) -> Self:
         rates, models = interest_of(interest), []
@@ -213,7 +217,8 @@ class FittedBasis(AbstractBasis):
 
     @property
     def _structure(self) -> Any:
-        return [(entry.conditions, entry.reference) for entry in self.models], self.ages, self.grid
+        classes = [(entry.conditions, entry.reference) for entry in self.models]
+        return classes, self.ages, self.grid, self.factors
 
     def _place(self, policies: Policies, lives: Lives, is_level: np.ndarray) -> Placement:
         ages, chosen = lives.age, assign_tables(self.models, policies, "model")
@@ -227,4 +232,5 @@ class FittedBasis(AbstractBasis):
                     members & has_no_rates(held, ages),
                     lambda row: f"issue_age {ages[row]:g} is outside the table that is held",
                 )
-        return Placement(chosen, without_flat_extras(policies, lives), rates)
+        lives = with_factors(without_flat_extras(policies, lives), self.factors, policies)
+        return Placement(chosen, lives, rates)

@@ -87,6 +87,8 @@ class ModelBasis(AbstractBasis):
         """Part 1 has the policies that a solver can take without telling policy years apart."""
         if state_shape(self.model.population):
             raise InputError("a model that serves as a basis needs a state that is one number")
+        if self.model.renewal is not None:
+            raise InputError("one policy's model, with its renewal, is no basis; use its own basis")
         model = checked_copy(self.model, "model")
         reject_outside(policies, lives.age, self.ages)
         timeless = is_level & (not depends_on_duration(model, plain_contract()))

@@ -90,16 +90,20 @@ def as_frame(policies: Any) -> Any:
     return pl.DataFrame(columns)
 
 
-def known_columns(headers: list[str], class_columns: tuple[str, ...]) -> dict[str, str]:
+def known_columns(
+    headers: list[str], class_columns: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> dict[str, str]:
     """The header of each column that pricing reads. Raises if a needed one is missing."""
-    classes = {column: CLASS_ALIASES.get(column, ()) for column in class_columns}
+    classes = {column: CLASS_ALIASES.get(column, ()) for column in (*class_columns, *optional)}
     found = recognise(headers, classes | ALIASES)
     require(found, headers, class_columns)
     return found
 
 
-def policies_of(frame: Any, class_columns: tuple[str, ...]) -> Policies:
-    return columns_of(frame, known_columns(list(map(str, frame.columns)), class_columns))
+def policies_of(
+    frame: Any, class_columns: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> Policies:
+    return columns_of(frame, known_columns(list(map(str, frame.columns)), class_columns, optional))
 
 
 def columns_of(frame: Any, found: Mapping[str, str]) -> Policies:

@@ -25,8 +25,11 @@ from jaxins.bases.classes import (
     hazards_by_issue_age,
     last_issue_age,
 )
+from jaxins.bases.factors import Factor, describe_factors, with_factors
 from jaxins.bases.improvement import Improvement
 from jaxins.bases.policies import Policies
+from jaxins.bases.renewals import chosen_renewal, describe_renewal, warn_of_shocks
+from jaxins.bases.select_health import INITIAL_SPREAD, read_health
 from jaxins.errors import InputError
 from jaxins.model.ageing import HORIZON
 from jaxins.model.checks import (
@@ -34,9 +37,11 @@ from jaxins.model.checks import (
     Requirement,
     arrays_of,
     as_floats,
+    checked_copy,
     enforce,
 )
 from jaxins.model.interest import Interest
+from jaxins.model.renewal import Renewal
 from jaxins.model.table import CLOSING_HAZARD, Decrement, Table
 
 Tables = Table | float | Mapping[Any, Table | float]
@@ -48,41 +53,72 @@ def anchored_basis(
     lapse: Tables | None,
     interest: float | Sequence[float] | Interest,
     *,
-    health_spread: float = 0.5,
+    health_spread: float | None = None,
     selectivity: float = 0.5,
     elasticity: float = 0.5,
     reference_rate: float | None = None,
     improvement: float | Improvement | None = None,
     table_year: int | None = None,
+    health: str | None = None,
+    renewal: str | float | None = None,
+    grace_days: float | None = None,
+    deterioration: str | None = None,
+    effectiveness: float | None = None,
 ) -> "TableBasis":
     """A basis that reproduces its tables at the reference premium, and selects away from it.
 
-    `mortality` and `lapse` are each a table, one annual rate, or a dict of them by class, with keys
-    such as "sex=F" or "sex=F,smoker=yes". `interest` is an annual rate, or the spot rates for 1, 2,
-    3, ... years. `reference_rate` is the company's premium per unit of sum insured, if it has just
-    one. Otherwise the reference is each policy's `premium`, or its classical break-even premium.
+    Args:
+        mortality, lapse: Each is a table, one annual rate, or a dict of them by class, with keys
+            such as "sex=F" or "sex=F,smoker=yes".
+        interest: An annual rate, the spot rates for 1, 2, 3, ... years, or an `Interest`.
+        health_spread: The standard deviation of log mortality within an age. The default is 0.5.
+        selectivity: A life with twice the mortality has 2 ** -selectivity times the lapse.
+        elasticity: Lapse goes as the price to this power.
+        reference_rate: The company's premium per unit of sum insured, if it has just one.
+            Otherwise the reference is each policy's `premium`, or its classical break-even one.
+        improvement: The yearly fall in mortality: one rate, or a scale from `read_improvement`.
+        table_year: The calendar year from which improvement runs. By default it runs from the
+            policy year now in force.
+        health: "select" reads the spread and the reversion of health from the select rates.
+            A `renewal` implies it, unless `health_spread` is given.
+        renewal: "predicted" makes lives leave at once when their premium rises. A rate is your
+            own total lapse in the year before the first rise.
+        grace_days: For how long those who leave then stay covered, unpaid. The default is 0.
+        deterioration: How sick the rest are: by the "model", or by "dm1", "dm2" or "vtp2".
+        effectiveness: For those customary rules. The default is 0.85.
 
-    `improvement` is the yearly fall in mortality: one rate, or a scale from `read_improvement`. It
-    runs from the calendar year `table_year` or, with none, from the policy year now in force.
+    Returns:
+        A basis, for any job on a book, for `save_basis`, and for one policy by its `model_for`.
+
+    >>> import jaxins as ji
+    >>> basis = ji.anchored_basis(mortality=0.01, lapse=0.05, interest=0.04)
+    >>> basis.describe()["Lapse"]
+    '5% a year'
     """
     if isinstance(improvement, int | float):
-        improvement = Improvement(
-            f"{100 * improvement:g}% a year", np.array([[improvement]], float)
-        )
-    return TableBasis(
-        class_tables(mortality, "mortality"),
-        class_tables(0.0 if lapse is None else lapse, "lapse"),
-        interest,
-        {
-            "health_spread": health_spread,
-            "selectivity": selectivity,
-            "elasticity": elasticity,
-            "reversion": 0.1,
-        },
-        reference_rate,
-        improvement,
-        table_year,
+        rates = np.array([[improvement]], float)
+        improvement = Improvement(f"{100 * improvement:g}% a year", rates)
+    tables, notes = class_tables(mortality, "mortality"), {}
+    selection = {
+        "health_spread": 0.5 if health_spread is None else health_spread,
+        "selectivity": selectivity,
+        "elasticity": elasticity,
+        "reversion": 0.1,
+    }
+    if health not in (None, "select"):
+        raise InputError(f"health must be 'select', if it is given, but is {health!r}")
+    if health and health_spread is not None:
+        raise InputError("health is either read from the select rates or stated by a health spread")
+    if health or (renewal is not None and health_spread is None):
+        check_classes(tables, "mortality")
+        found = read_health([entry.table for entry in tables])
+        selection |= {"health_spread": found.health_spread, "reversion": found.reversion}
+        selection["initial_spread"], notes["Health"] = INITIAL_SPREAD, found.describe()
+    lapses = class_tables(0.0 if lapse is None else lapse, "lapse")
+    basis = TableBasis(
+        tables, lapses, interest, selection, reference_rate, improvement, table_year, notes=notes
     )
+    return basis.with_renewal(renewal, grace_days, deterioration, effectiveness)
 
 
 def class_tables(tables: Tables, decrement: Decrement) -> tuple[ClassTable, ...]:
@@ -125,6 +161,9 @@ class TableBasis(AbstractBasis):
     reference_rate: float | None = eqx.field(static=True)
     improvement: Improvement | None = None
     table_year: int | None = eqx.field(static=True, default=None)
+    renewal: Renewal | None = None
+    factors: tuple[Factor, ...] = eqx.field(static=True, default=())
+    notes: dict[str, str] = eqx.field(static=True, default_factory=dict)
 
     def __post_init__(self) -> None:
         interest_of(self.interest), Selection(**self.selection)  # These check their numbers.
@@ -159,6 +198,10 @@ class TableBasis(AbstractBasis):
         return self.reference_rate is not None
 
     @property
+    def renews(self) -> bool:
+        return self.renewal is not None
+
+    @property
     def oldest_age(self) -> float:
         oldest = max(last_issue_age(entry.table) for entry in self.mortality)
         return 1 + (_AGELESS if oldest < 0 else oldest)
@@ -179,8 +222,11 @@ class TableBasis(AbstractBasis):
         selection = ", ".join(
             f"{name.replace('_', ' ')} {x:g}" for name, x in self.selection.items()
         )
+        kind = "assumptions: tables cannot tell these"
+        kind = "selectivity and elasticity are assumptions" if "Health" in self.notes else kind
+        notes["Selection"] = f"{selection} ({kind})"
+        notes |= describe_renewal(self.renewal) | self.notes | describe_factors(self.factors)
         return notes | {
-            "Selection": f"{selection} (assumptions: tables cannot tell these)",
             "Reference": f"the tables hold exactly at {reference}",
             "Rates": "single-decrement; the hazard is -log(1 - rate) throughout each policy year, "
             "and is interpolated between whole issue ages",
@@ -188,6 +234,22 @@ class TableBasis(AbstractBasis):
 
     def with_interest(self, interest: Rates) -> Self:
         return dataclasses.replace(self, interest=interest)
+
+    def with_renewal(
+        self,
+        renewal: str | float | None = None,
+        grace_days: float | None = None,
+        deterioration: str | None = None,
+        effectiveness: float | None = None,
+    ) -> Self:
+        """With these arguments of `anchored_basis`, where they are given. Health stays."""
+        chosen = chosen_renewal(self.renewal, renewal, grace_days, deterioration, effectiveness)
+        if chosen is not None and self.renewal is None:
+            warn_of_shocks(entry.table for entry in self.lapse)
+        if deterioration not in (None, "model"):
+            for table in (x.table for x in self.mortality if x.table.first_issue_age is None):
+                raise InputError(f"a customary rule needs select rates, and {table.name} has none")
+        return dataclasses.replace(self, renewal=chosen)
 
     def _hazards(self) -> tuple[Any, ...]:
         """For mortality and for lapse: by table, issue age and policy year."""
@@ -207,7 +269,8 @@ class TableBasis(AbstractBasis):
         factors: Any = self.improvement and as_floats(
             self.improvement.factors(self.table_year, mortality.shape[1]), "improvement"
         )
-        return AnchoredTables(mortality, lapse, selection, interest, factors)
+        renewal = checked_copy(self.renewal, "renewal")
+        return AnchoredTables(mortality, lapse, selection, interest, factors, renewal)
 
     @property
     def _structure(self) -> Any:
@@ -218,6 +281,8 @@ class TableBasis(AbstractBasis):
             self.reference_rate,
             self.improvement is None,
             self.table_year,
+            self.renews,
+            self.factors,
         )
 
     def _place(self, policies: Policies, lives: Lives, is_level: np.ndarray) -> Placement:
@@ -227,6 +292,7 @@ class TableBasis(AbstractBasis):
             mortality_table=_assign(self.mortality, "mortality", mortality, policies, ages, limits),
             lapse_table=_assign(self.lapse, "lapse", lapse, policies, ages, np.inf),
         )
+        lives = with_factors(lives, self.factors, policies)
         if self.improvement is not None:
             years = (
                 -policies.numbers("years_in_force")

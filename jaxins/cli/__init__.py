@@ -1,6 +1,7 @@
 """The command line: parse, call, print. Commands import JAX only once they run."""
 
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -8,6 +9,7 @@ import typer
 import jaxins
 from jaxins.cli.basis import basis
 from jaxins.cli.calibrate import calibrate
+from jaxins.cli.display import warn
 from jaxins.cli.price import price
 from jaxins.cli.project import project
 from jaxins.cli.record import ARGUMENTS
@@ -16,7 +18,7 @@ from jaxins.cli.sensitivities import sensitivities
 from jaxins.cli.stress import stress
 from jaxins.cli.tables import tables
 from jaxins.cli.value import value
-from jaxins.errors import InputError
+from jaxins.errors import InputError, InputWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (price, value, calibrate, sensitivities, stress, project, reprice, basis, tables):
@@ -41,7 +43,10 @@ def _before_any_command(
 def main(arguments: list[str] | None = None) -> None:
     ARGUMENTS.set(tuple(sys.argv[1:] if arguments is None else arguments))
     try:
-        app(arguments, prog_name="jaxins")
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", InputWarning)
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            app(arguments, prog_name="jaxins")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(1)

@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from jaxins.bases.basis import AbstractBasis
 
 _option = option_in("Basis")
-_ASSUMPTIONS = ("health_spread", "selectivity", "elasticity", "reference_rate", "table_year")
+_ASSUMPTIONS = (
+    "health_spread",
+    "selectivity",
+    "elasticity",
+    "reference_rate",
+    "table_year",
+    "health",
+)
+_renewal = option_in("Renewal")
 
 
 @dataclasses.dataclass
@@ -72,6 +80,37 @@ class BasisOptions:
         ),
     ] = False
 
+    health: Annotated[
+        str | None,
+        _renewal("select", "Read the spread and the reversion of health from the select rates."),
+    ] = None
+    renewal: Annotated[
+        str | None,
+        _renewal(
+            "predicted|RATE",
+            "Lives leave at once when the premium rises. A rate, as 85%, is your own total lapse "
+            "in the year before the first rise. It implies --health select.",
+        ),
+    ] = None
+    grace_days: Annotated[
+        float | None, _renewal("N", "Those who leave stay covered so long, unpaid. Default 0.")
+    ] = None
+    deterioration: Annotated[
+        str | None, _renewal("model|dm1|dm2|vtp2", "How sick the rest are. Default model.")
+    ] = None
+    effectiveness: Annotated[
+        str | None, _renewal("SHARE", "For dm1, dm2 and vtp2. Default 85%.")
+    ] = None
+
+    def _renewal(self) -> dict[str, Any]:
+        given = {
+            n: getattr(self, n) for n in ("renewal", "effectiveness", "grace_days", "deterioration")
+        }
+        for name in ("renewal", "effectiveness"):
+            if given[name] is not None and (rate := parse_rate(given[name])) is not None:
+                given[name] = rate
+        return {name: x for name, x in given.items() if x is not None}
+
     def files(self) -> list[Path]:
         """Whatever may name an input file."""
         tables = (_split(entry)[1] for entry in (*(self.mortality or ()), *(self.lapse or ())))
@@ -95,9 +134,19 @@ class BasisOptions:
         if self.basis is not None:
             if self.mortality or self.lapse or assumptions or self.attained_age:
                 raise InputError(
-                    "--basis holds all the assumptions; only --interest can override it"
+                    "--basis holds all the assumptions; "
+                    "only --interest and the options of a renewal can override it"
                 )
-            saved = ji.load_basis(self.basis)
+            saved: Any = ji.load_basis(self.basis)
+            if renewal := self._renewal():
+                if not hasattr(saved, "with_renewal"):
+                    raise InputError("a renewal needs a basis of tables, as from --mortality")
+                if not (saved.renews or "initial_spread" in saved.selection):
+                    warn(
+                        f"{self.basis} keeps its stated spread of health, which may be too small "
+                        "for a renewal; save it with --health select"
+                    )
+                saved = saved.with_renewal(**renewal)
             if self.interest is None:
                 return saved
             return saved.with_interest(read_interest(self.interest, files))
@@ -108,6 +157,7 @@ class BasisOptions:
         interest = read_interest(self.interest, files)
         mortality = read_tables(self.mortality, files, "mortality")
         lapse = read_tables(self.lapse, files, "lapse")
+        assumptions |= self._renewal()
         if not self.attained_age:
             return ji.anchored_basis(mortality, lapse or None, interest, **assumptions)
         if assumptions or any((*mortality, *lapse)) or not isinstance(interest, float):

@@ -1,11 +1,12 @@
 """The options that describe a contract, and a single policy."""
 
 import dataclasses
+import re
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxins.bases.columns import FREQUENCIES, plain_name
+from jaxins.bases.columns import FREQUENCIES, plain_name, standard_name
 from jaxins.cli.display import warn
 from jaxins.cli.options import option_in, parse_rate
 from jaxins.errors import InputError
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from jaxins.bases.basis import AbstractBasis, PolicyModel
     from jaxins.pricing.contract import Contract
 
-_term = option_in("Contract (YEARS: one number, or one a policy year, as '0;250;600')")
+_term = option_in("Contract (YEARS: one number, or one a policy year, as '0;250;600' or '1*10;6')")
 _policy = option_in("Policy")
 
 
@@ -81,7 +82,7 @@ class ContractOptions:
             )
         for name, text in terms.items():
             if isinstance(text, str) and not name.endswith("_timing"):
-                numbers = [parse_rate(entry) for entry in text.split(";")]
+                numbers = [parse_rate(x) for entry in text.split(";") for x in _repeated(entry)]
                 if None in numbers:
                     raise InputError(
                         f"--{name.replace('_', '-')} must be numbers with ';' between them, "
@@ -113,6 +114,12 @@ class ContractOptions:
             "Contract": contract if stated else f"{contract}, with no expenses or surrender values",
             "Timing": timing,
         }
+
+
+def _repeated(entry: str) -> list[str]:
+    """1*10 stands for ten years of 1."""
+    match = re.fullmatch(r"(.+)\*\s*([1-9]\d{0,2})\s*", entry)
+    return [match[1]] * int(match[2]) if match else [entry]
 
 
 @dataclasses.dataclass
@@ -149,12 +156,16 @@ class PolicyOptions:
 
         given = Options(**options)
         pairs = [part.partition("=") for entry in self.classes or () for part in entry.split(",")]
-        classes = {plain_name(column): value for column, _, value in pairs}
-        if unknown := classes.keys() - {*basis.class_columns, *given.class_columns}:
+        classes = {standard_name(column): value for column, _, value in pairs}
+        if unknown := classes.keys() - {
+            *basis.class_columns,
+            *basis.factor_columns,
+            *given.class_columns,
+        }:
             raise InputError(f"this basis has no classes by {', '.join(sorted(unknown))}")
         if given.rates:
             contract, self.premium = with_rate_tables(
-                contract, self.issue_age, classes, self.premium, given
+                contract, self.issue_age, classes, self.premium, given, basis.renews
             )
         current = None if basis.knows_reference else self.premium or None
         policy = basis.model_for(

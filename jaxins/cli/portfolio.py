@@ -68,7 +68,7 @@ class Job:
         self.rows, self.left_out, self.ended, self._failed = 0, 0, 0, 0
         self._problems: list[str] = []
         classes = *self.basis.class_columns, *self._options.class_columns
-        found = known_columns(self._next.frame.columns, classes)
+        found = known_columns(self._next.frame.columns, classes, self.basis.factor_columns)
         self.group_columns = {name: found[name] for name in ("product", *classes) if name in found}
         used = _used(found, self._next, self.basis, in_force, is_valuation)
         self.assumptions = {
@@ -206,6 +206,8 @@ def _used(
         or ("product" in found and names_products(policies.frame["product"])),
         "reference_premium": not isinstance(basis, ModelBasis),
         "policy_fee": rated,
+        "level_term": "premium_jump" in found,
+        "premium_jump": "level_term" in found or basis.renews,
         "birth_date": by_dates,
         "issue_date": is_dated or by_dates or bool(getattr(basis, "table_year", None)),
     } | dict.fromkeys(

@@ -1,5 +1,6 @@
 """`jaxins project`."""
 
+import dataclasses
 import math
 from typing import Annotated
 
@@ -36,6 +37,7 @@ def project(
 
     Example: jaxins project --basis standard --issue-age 45 --term 20 --out years.csv
     """
+    import numpy as np
     import polars as pl
 
     from jaxins.io.results import check_destination, write_results
@@ -54,6 +56,14 @@ def project(
     flows = pl.DataFrame(cash_flows(own.model, contract, premium, years, own.solver).columns())
     flows.insert_column(1, (flows["policy_year"] + (policy.issue_age - 1)).alias("age"))
 
+    if assumptions.renews:
+        level = dataclasses.replace(contract, premium_schedule=1.0)
+        table = cash_flows(
+            own.model, level, own.reference_premium, years, own.solver
+        ).mortality_rate
+        ratio = (flows["mortality_rate"] / pl.Series(np.asarray(table))).fill_nan(None)
+        flows.insert_column(4, ratio.alias("mortality_ratio"))
+
     value = {"Value at issue": f"{-flows['reserve'][0]:z,.2f}"}
     sections = {
         "Basis": assumptions.describe(),
@@ -65,4 +75,4 @@ def project(
     for title, facts in sections.items():
         print_section(title, facts)
     shares = dict.fromkeys(("in_force", "mortality_rate", "lapse_rate", "deaths", "lapses"), ".6f")
-    print_table(flows, shares | {"policy_year": "d", "age": "g"})
+    print_table(flows, shares | {"policy_year": "d", "age": "g", "mortality_ratio": ".0%"})

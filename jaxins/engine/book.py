@@ -56,15 +56,21 @@ class Portfolio(NamedTuple):
             raise InputError(f"contract must be a Contract, but is {contract!r}")
         warn_of_single_precision()
         frame = as_frame(policies)
-        checked = policies_of(frame, (*basis.class_columns, *options.class_columns))
+        checked = policies_of(
+            frame, (*basis.class_columns, *options.class_columns), basis.factor_columns
+        )
         default = plain_contract() if contract is None else checked_copy(contract, "contract")
         durations = read_dates(
             checked, options, needs_year=bool(getattr(basis, "table_year", None))
         )
-        rows = read_rows(checked, default, options, durations)
+        rows = read_rows(checked, default, options, durations, basis.renews)
         if not all_in_force:
             rows = rows._replace(duration=np.where(np.isnan(rows.premium_rate), 0.0, durations))
         parts, lives, current = basis._place(checked, rows.lives, rows.is_level_whole_life)
+        if basis.renews:
+            lives = lives._replace(
+                paying_years=np.minimum(rows.terms["term"], rows.terms["premium_term"])
+            )
         known = rows.reference_rate, current, rows.premium_rate
         reference = functools.reduce(lambda own, next: np.where(own > 0, own, next), known)
         rows, groups = rows._replace(lives=lives, reference_rate=reference), []

@@ -17,6 +17,7 @@ from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.timing import NEARLY_ON, Span
 from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.finder import read_entries
+from jaxins.solvers.life_table import grace_deaths
 
 YEARS = 2 * LONGEST_TERM + 2  # A policy may be issued this far ahead, and then run as long.
 _MONTH_ENDS = (np.arange(25)[:, None] - 12) / 12  # From a year before an anniversary of valuation.
@@ -37,7 +38,7 @@ class Flows(NamedTuple):
 
 
 def monthly_flows(
-    forces: Float[Array, "years 2 paths"],
+    forces: Float[Array, "years forces paths"],
     rows: Rows,
     path_of: Int[Array, " policies"],
     on_months: bool,
@@ -50,12 +51,16 @@ def monthly_flows(
     phase = rows.duration - first_year
 
     def span_in(year: Array, length: Any) -> Span:
-        place = 2 * forces.shape[2] * jnp.clip(year, 0, len(forces) - 1) + path_of
-        mortality, lapse = (
-            jnp.where(year < rows.terms["term"], read_entries(forces.ravel(), place + side), 0.0)
-            for side in (0, forces.shape[2])
-        )
-        return Span.of(mortality, lapse, length, rows.timing)
+        def entry(side: int, year: Array) -> Column:
+            row = forces.shape[1] * jnp.clip(year, 0, len(forces) - 1) + side
+            found = read_entries(forces.ravel(), row * forces.shape[2] + path_of)
+            return jnp.where(year < rows.terms["term"], found, 0.0)
+
+        renewal = None
+        if forces.shape[1] > 2:
+            in_grace = grace_deaths(entry(2, year), entry(3, year))
+            renewal = entry(2, year + 1), in_grace * (length == 1)
+        return Span.of(entry(0, year), entry(1, year), length, rows.timing, renewal)
 
     opening, rest = span_in(first_year, 1 - phase).split()
 
@@ -64,7 +69,8 @@ def monthly_flows(
         span = span_in(year, jnp.where(number == 0, rest.length, 1.0))
         times = _MONTH_ENDS + phase - (1 - span.length)
         found = _flows(span, times, lives * counts, rows, year, on_months, whole_periods=True)
-        return lives * jnp.where(counts, _surviving(span, span.length), 1.0), found
+        staying = 1.0 if span.renewal is None else jnp.exp(-span.renewal[0])
+        return lives * jnp.where(counts, staying * _surviving(span, span.length), 1.0), found
 
     def step(lives: Column, number: Array) -> tuple[Column, Array]:
         year = first_year + number
@@ -156,6 +162,30 @@ def _flows(
         lapses += total(exposed * lapsing, lives * (1 - span.lapse_at_end))[0]
 
     lasting = _surviving(span, span.length) * whole_periods
+    if span.renewal is not None and whole_periods:
+        leaving, in_grace = lasting * -jnp.expm1(-span.renewal[0]), span.renewal[1]
+        cash, when = amounts * paid.surrender_value, span.claim_point * period
+        settling = amounts * paid.claim_expense
+        settling *= 1.0 if inflation is None else grown * jnp.exp(growth * when)
+
+        def on(time: Any, closes: Any, *weights: Column) -> Array:
+            return total(1.0 * (times > time + jnp.where(closes, -1, 1) * NEARLY_ON), *weights)
+
+        left, cashed = on(span.length, True, lives * leaving, cash * leaving)
+        # Those who die in grace do so at once, and are then no longer lapses.
+        (died,), (returned,) = (
+            on(0.0, False, lives * in_grace),
+            on(period, is_discrete, cash * in_grace),
+        )
+        claimed, settled = on(
+            when, when > 0, amounts * paid.death_benefit * in_grace, settling * in_grace
+        )
+        deaths, lapses, surrenders = (
+            deaths + died,
+            lapses + left - died,
+            surrenders + cashed - returned,
+        )
+        benefits, claim_costs = benefits + claimed, claim_costs + settled
     expiring = lives * lasting * (year + 1 == rows.terms["term"])
     expiries, maturities = total(
         1.0 * (times > span.length - NEARLY_ON), expiring, amounts * lasting * paid.maturity_benefit

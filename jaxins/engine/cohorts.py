@@ -18,15 +18,18 @@ from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.engine.devices import compiled
 from jaxins.model.checks import Scalar, is_traced
 from jaxins.model.model import factors_in
+from jaxins.model.renewal import CohortRenewal
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.grid.cell_rates import cell_rates
+from jaxins.solvers.grid.renewing import by_customary_rule, jumps_in, renewed, rises_of
 from jaxins.solvers.grid.solver import Grid
 from jaxins.solvers.grid.thinning import HOLDING, holding_factors, thinned, without_healthiest
 from jaxins.solvers.grid.yearly import Motion, motion_on, yearly_hazards
 
 ByPath = Float[Array, "years paths cohorts"]
-Forces = Float[Array, "years 2 paths*cohorts"]
+Forces = Float[Array, "years forces paths*cohorts"]
+"""Of mortality and of lapse and, where prices can rise under a renewal, its two numbers."""
 
 
 def years_followed(assumptions: AbstractAssumptions) -> int:
@@ -61,6 +64,15 @@ def forces_on_tables(assumptions: AbstractAssumptions, lives: Lives) -> Forces:
     return jax.vmap(assumptions.held, out_axes=-1)(lives)  # type: ignore[return-value]
 
 
+def without_jumps(assumptions: AbstractAssumptions, prices: ByPath) -> tuple[ByPath, ByPath | None]:
+    """The prices in every year to which ordinary lapse responds, and any renewal's log jumps."""
+    renews = assumptions.renews and len(prices) > 1
+    prices = prices[np.minimum(np.arange(years_followed(assumptions)), len(prices) - 1)]
+    if not renews:
+        return prices, None
+    return prices * jnp.exp(-(jumps := jumps_in(prices))), jumps
+
+
 def forces_at_prices(
     assumptions: AbstractAssumptions,
     lives: Lives,
@@ -68,9 +80,14 @@ def forces_at_prices(
     until: Scalar,
     leaving: ByPath | None = None,
 ) -> Forces:
-    """`prices` are relative to the reference premium. The rest is as for `forces_at_multiples`."""
+    """`prices` are relative to the reference premium, and have one year if they are level.
+
+    The rest is as for `forces_at_multiples`.
+    """
+    prices, jumps = without_jumps(assumptions, prices)
     if (response := assumptions.response) is not None:
-        forces = forces_at_multiples(assumptions, lives, response.factor(prices), until, leaving)
+        multiples = response.factor(prices)
+        forces = forces_at_multiples(assumptions, lives, multiples, until, leaving, jumps)
         return forces[..., len(lives.age) :]
 
     def follow(life: Lives, prices: Array, leaving: Array | None) -> Array:
@@ -92,14 +109,19 @@ def forces_at_multiples(
     multiples: ByPath,
     until: Scalar,
     leaving: ByPath | None = None,
+    jumps: ByPath | None = None,
 ) -> Forces:
     """Follow each cohort at the reference premium, and then with each path of multiples on lapse.
 
     The forces are sound for `until` years. `leaving` is the share of a path's lives, the
-    healthiest, that leaves as each year starts.
+    healthiest, that leaves as each year starts. `jumps` are from `without_jumps`.
     """
     years, paths, cohorts = multiples.shape
     first, moves, starts, ends = assumptions.motion
+    renewal, rises = None, None
+    if jumps is not None:
+        renewal = _renewal_of(assumptions, lives, 1 + paths)
+        rises = rises_of(renewal, jnp.pad(jumps.reshape(years, -1), ((0, 0), (cohorts, 0))))
 
     def on_cells(life: Lives) -> Float[Array, "years 2 cells"]:
         model = assumptions.model_of(life)
@@ -108,8 +130,8 @@ def forces_at_multiples(
         )
         return rates * jax.vmap(factors_in, (None, 0))(model, jnp.arange(years))[..., None]
 
-    def one_year(masses: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
-        move, rates, held, multiples, leaving = inputs
+    def one_year(carried: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
+        (masses, ordinary), (move, rates, held, multiples, leaving, rises) = carried, inputs
         if leaving is not None:
             masses = without_healthiest(masses, jnp.pad(leaving.ravel(), (cohorts, 0)))
         masses = jnp.maximum(jnp.matmul(move, masses, precision="highest"), 0.0)
@@ -121,22 +143,38 @@ def forces_at_multiples(
         if rates.shape[-1] > 1:
             rates = jnp.tile(rates, 1 + paths)
         lapse *= jnp.append(jnp.ones(cohorts), multiples)
-        return thinned(masses, (rates[0] * mortality, rates[1] * lapse))
+        at_once = jnp.zeros((0, len(lapse)))
+        if renewal is not None:
+            masses, at_once = renewed(masses, rates[0], mortality, renewal, rises, ordinary)
+        masses, forces = thinned(masses, (rates[0] * mortality, rates[1] * lapse))
+        return (masses, forces[1]), jnp.concatenate([forces, at_once])
 
-    def skip(masses: Array, _: Any) -> tuple[Array, Array]:
-        return masses, jnp.zeros((2, masses.shape[1]))
+    def skip(carried: tuple[Array, Array], _: Any) -> tuple[Any, Array]:
+        return carried, jnp.zeros((2 if renewal is None else 4, len(carried[1])))
 
     @functools.partial(
         jax.checkpoint,
         policy=jax.checkpoint_policies.save_only_these_names(HOLDING),
         prevent_cse=False,
     )
-    def step(masses: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
-        return jax.lax.cond(any_in_batch(inputs[0] < until), one_year, skip, masses, inputs[1:])
+    def step(carried: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
+        return jax.lax.cond(any_in_batch(inputs[0] < until), one_year, skip, carried, inputs[1:])
 
     # On anchored tables, only the factors that hold the tables differ from cohort to cohort.
-    blank = Lives(jnp.zeros(1), jnp.ones(1), None, None)
+    blank = Lives(jnp.zeros(1), jnp.ones(1), *jnp.zeros((2, 1), int))
     differing = blank if isinstance(assumptions, AnchoredTables) else lives
     rates, held = jax.vmap(on_cells, out_axes=-1)(differing), forces_on_tables(assumptions, lives)
     masses = jnp.broadcast_to(first[:, None], (len(first), (1 + paths) * cohorts))
-    return jax.lax.scan(step, masses, (np.arange(years), moves, rates, held, multiples, leaving))[1]
+    inputs = np.arange(years), moves, rates, held, multiples, leaving, rises
+    forces = jax.lax.scan(step, (masses, 0 * masses[0]), inputs)[1]
+    return forces if renewal is None else by_customary_rule(forces, renewal)
+
+
+def _renewal_of(assumptions: AbstractAssumptions, lives: Lives, paths: int) -> CohortRenewal:
+    """For each path of each cohort."""
+
+    def own(life: Lives) -> CohortRenewal:
+        return dataclasses.replace(assumptions.renewal_of(life), renewal=None)
+
+    found = jax.tree.map(lambda x: jnp.tile(x, paths), jax.vmap(own, out_axes=-1)(lives))
+    return dataclasses.replace(found, renewal=assumptions.renewal)

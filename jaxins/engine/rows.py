@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxins.bases.assumptions import Lives
-from jaxins.engine.blocks import is_constant
+from jaxins.engine.blocks import is_constant, kinds_of
 from jaxins.model.checks import arrays_of
 from jaxins.pricing.timing import Timing
 
@@ -79,3 +79,23 @@ def select(columns: Any, rows: Any) -> Any:
 def spelt_out(rows: Rows) -> Rows:
     """With each policy's own row of years in place of a `Pattern`, as compiled code takes them."""
     return rows._replace(patterns={name: x.table[x.row] for name, x in rows.patterns.items()})
+
+
+def stepped(years: np.ndarray, multiples: np.ndarray) -> Pattern:
+    """1 for so many years, and then the multiple."""
+    first, row = kinds_of((years, multiples))
+    is_later = np.arange(years.max(initial=0) + 1) >= years[first, None]
+    return Pattern(np.where(is_later, multiples[first, None], 1.0), row)
+
+
+def with_multiples(rows: Rows, multiples: Pattern) -> Rows:
+    """With these multiples on the premium in each policy year, on top of any schedule."""
+    if (own := rows.patterns.get("premium_schedule")) is not None:
+        first, row = kinds_of((own.row, multiples.row))
+        years = np.arange(max(own.table.shape[1], multiples.table.shape[1]))
+        one, other = (
+            x.table[x.row[first, None], np.minimum(years, x.table.shape[1] - 1)]
+            for x in (own, multiples)
+        )
+        multiples = Pattern(np.multiply(one, other, out=one), row)
+    return rows._replace(patterns=rows.patterns | {"premium_schedule": multiples})

@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev
 
 from jaxins.bases.anchoring import LEAST_REFERENCE
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.engine.cohorts import forces_at_multiples, years_followed
+from jaxins.engine.cohorts import forces_at_multiples, without_jumps, years_followed
 from jaxins.engine.rows import Rows, select
 from jaxins.engine.values import Column, path_weights, present_values
 from jaxins.pricing.case import above_zero
@@ -157,11 +157,15 @@ def _at_nodes(
         *jax.tree.map(lambda x: jnp.tile(x, points), lives[2:]),
     )
     levels = (bands.level + _points(LEVELS)[:, None] * bands.level_radius)[None]
+    jumps = None
     if (schedule := cells.patterns.get("premium_schedule")) is not None:
-        entries = np.minimum(np.arange(years), schedule.shape[1] - 1)
-        levels *= above_zero(schedule[cells.cohorts].T[entries, None]) ** response.exponent
+        prices, jumps = without_jumps(assumptions, above_zero(schedule[cells.cohorts].T[:, None]))
+        levels *= prices**response.exponent
+        jumps = None if jumps is None else jnp.tile(jumps, (1, LEVELS, points))
     multiples = jnp.tile(response.factor_at_power(levels), (years // len(levels), 1, points))
-    forces = forces_at_multiples(assumptions, lives, multiples, first.terms["term"].max())
+    forces = forces_at_multiples(
+        assumptions, lives, multiples, first.terms["term"].max(), None, jumps
+    )
 
     copies, lines = (1 + LEVELS) * points, len(cells.cohort_of)
     rows = jax.tree.map(

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.cohorts import Forces, forces_at_prices
+from jaxins.engine.cohorts import Forces, years_followed
 from jaxins.engine.devices import compiled
-from jaxins.engine.rows import Rows, select
-from jaxins.engine.valuation import Block, each_chunk, prices_of, weights_of
+from jaxins.engine.rows import Rows
+from jaxins.engine.valuation import Block, each_chunk, forces_of, weights_of
 from jaxins.engine.values import payments_in, present_values
 from jaxins.errors import InputError
 from jaxins.model.checks import Scalar
@@ -26,6 +26,7 @@ from jaxins.pricing.timing import Weights
 
 _RANGES = {"mass_lapse": (0, 0.99), "largest_lapse_fall": (0, 1), "extra_mortality": (-1, 1)}
 _RATES = (-0.2, 0.2)
+_NEARLY_ALL = 1 - 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,14 +71,13 @@ def block_liabilities(
     assumptions: AbstractAssumptions, shocks: Shocks, block: Block
 ) -> Float[Array, "chunks policies scenarios"]:
     """Per unit of sum insured. Policies that share a path must be in the same policy year."""
-    prices, paths, culls = prices_of(assumptions, block.paths), block.paths, len(shocks.culls)
-    now = jnp.arange(len(prices))[:, None, None] == jnp.floor(paths.duration)
-    leaving = jnp.concatenate([share * now for share in shocks.culls], axis=1)
-    lives, until = select(paths.lives, 0), block.policies.terms["term"].max()
-    forces = forces_at_prices(assumptions, lives, jnp.tile(prices, (1, culls, 1)), until, leaving)
+    paths, culls, followed = block.paths, len(shocks.culls), years_followed(assumptions)
+    forces = forces_of(assumptions, block, False, shocks.culls)
     # One more year, so that a shock to the next twelve months never falls on the year that goes on.
-    years = np.arange(max(LONGEST_TERM + 2, len(prices) + 1))
-    by_cull = forces[np.minimum(years, len(prices) - 1)].reshape(len(years), 2, culls, -1)
+    years = np.arange(max(LONGEST_TERM + 2, followed + 1))
+    by_cull = forces[np.minimum(years, followed - 1)].reshape(
+        len(years), -1, culls, paths.duration.size
+    )
 
     # The share of what is left of each policy year that lies within the next twelve months.
     duration = paths.duration.ravel()
@@ -89,17 +89,27 @@ def block_liabilities(
         shock, cull = inputs
         force = shifted(assumptions.interest.force, shock["interest"])
         interest = eqx.tree_at(lambda interest: interest.force, assumptions.interest, force)
-        weights = weights_of(_shocked(by_cull[:, :, cull], soon, shock), block, interest)
+        weights = weights_of(
+            _shocked(by_cull[:, :, cull], soon, years[:, None] > duration, shock), block, interest
+        )
         return each_chunk(functools.partial(_liability, shock, weights, interest), block)
 
     return jnp.moveaxis(jax.lax.map(scenario, (shocks.fields, shocks.cohort)), 0, -1)
 
 
-def _shocked(forces: Forces, this_year: Array, shock: dict[str, Scalar]) -> Forces:
-    deaths, lapses = jnp.unstack(rates := -jnp.expm1(-forces), axis=1)
+def _shocked(forces: Forces, this_year: Array, ahead: Array, shock: dict[str, Scalar]) -> Forces:
+    """`ahead` marks the years whose start, and so whose renewal, is still to come."""
+
+    def of_lapse(rates: Array) -> Array:
+        return rates + jnp.maximum(rates * shock["lapse"], -shock["largest_lapse_fall"])
+
+    deaths, lapses, *renewal = jnp.unstack(rates := -jnp.expm1(-forces), axis=1)
     deaths = deaths * (1 + shock["mortality"]) + shock["extra_mortality"] * this_year
-    lapses += jnp.maximum(lapses * shock["lapse"], -shock["largest_lapse_fall"])
-    shocked = jnp.clip(jnp.stack([deaths, lapses], axis=1), 0, 1)
+    sides = [deaths, of_lapse(lapses)]
+    if renewal:  # Deaths in grace are counted for each life that stays, so a very few must.
+        leaving = jnp.minimum(of_lapse(renewal[0]), jnp.maximum(renewal[0], _NEARLY_ALL))
+        sides += [jnp.where(ahead, leaving, renewal[0]), renewal[1] * (1 + shock["mortality"])]
+    shocked = jnp.clip(jnp.stack(sides, axis=1), 0, 1)
     return jnp.where(shocked == rates, forces, hazards(shocked))
 
 

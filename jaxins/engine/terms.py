@@ -10,7 +10,7 @@ from jaxins.bases.columns import FREQUENCIES, PRODUCTS, plain_name
 from jaxins.bases.policies import Policies
 from jaxins.engine.blocks import is_constant, kinds_of
 from jaxins.engine.options import Options
-from jaxins.engine.rows import Pattern, Rows
+from jaxins.engine.rows import Pattern, Rows, stepped, with_multiples
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule
 from jaxins.pricing.contract import (
@@ -35,9 +35,13 @@ _RULES = {
 
 
 def read_rows(
-    policies: Policies, default: Contract, options: Options, duration: np.ndarray
+    policies: Policies, default: Contract, options: Options, duration: np.ndarray, renews: bool
 ) -> Rows:
-    """`default` gives the contract terms for which a row has no entry."""
+    """`default` gives the contract terms for which a row has no entry.
+
+    A lapse table is taken to allow for a rate table's changes of premium, unless the basis
+    `renews`.
+    """
     counts = policies.numbers("policy_count", NON_NEGATIVE, absent=1.0)
     lives, sums = lives_of(policies), policies.numbers("sum_insured", POSITIVE)
     terms, patterns = {}, {}
@@ -64,11 +68,23 @@ def read_rows(
     timing = _timing(policies, default)
     rows = Rows(lives, sums, counts, premium, reference, duration, timing, terms, patterns)
     for name in options.rates:
-        rows = _with_rates(rows, name, policies, options)
+        rows = _with_rates(rows, name, policies, options, renews)
+    if "premium_jump" in policies.columns and (renews or "level_term" in policies.columns):
+        rows = with_multiples(rows, _jumps(policies))
     return rows
 
 
-def _with_rates(rows: Rows, name: str, policies: Policies, options: Options) -> Rows:
+def _jumps(policies: Policies) -> Pattern:
+    jump = policies.numbers("premium_jump", POSITIVE, blank=1.0)
+    years = policies.numbers("level_term", TERM, absent=np.inf, blank=np.inf)
+    policies.reject(
+        policies.sound & np.isinf(years) & (jump != 1), "a premium_jump needs a level_term"
+    )
+    jumps = policies.sound & np.isfinite(years)
+    return stepped(np.where(jumps, years, 0).astype(int), np.where(jumps, jump, 1.0))
+
+
+def _with_rates(rows: Rows, name: str, policies: Policies, options: Options, renews: bool) -> Rows:
     """A rate table serves the policies that have no entry of their own."""
     table, terms = options.rates[name], rows.terms
     term = {"premium": "planned_schedule", "benefit": "benefit_schedule"}.get(name, name)
@@ -106,6 +122,9 @@ def _with_rates(rows: Rows, name: str, policies: Policies, options: Options) -> 
             (rates[row[first]] + fee[first, None]) / np.maximum(level[first, None], 1e-300),
             kind,
         )
+        if renews:
+            both = np.vstack([rates, np.ones_like(rates[:1])])
+            return with_multiples(rows, Pattern(both, np.where(served, row, len(rates))))
     others = rows.patterns.get(term, Pattern(np.ones((1, 1)), 0 * row))
     width = max(rates.shape[1], others.table.shape[1])
     both = [np.pad(x, ((0, 0), (0, width - x.shape[1])), "edge") for x in (rates, others.table)]
@@ -122,6 +141,7 @@ def with_rate_tables(
     classes: dict[str, str],
     premium: float | None,
     options: Options,
+    renews: bool,
 ) -> tuple[Contract, float | None]:
     """One policy's contract and premium, with what the rate tables give it."""
     if missing := [column for column in options.class_columns if column not in classes]:
@@ -129,7 +149,7 @@ def with_rate_tables(
     amount = float(contract.sum_insured)
     given = classes | {"issue_age": issue_age, "sum_insured": amount, "premium": premium}
     policy = Policies({name: pl.Series([x]) for name, x in given.items()})
-    rows = read_rows(policy, contract, options, np.zeros(1))
+    rows = read_rows(policy, contract, options, np.zeros(1), renews)
     if policy.problems:
         raise InputError(policy.problems[0])
     by_year = {

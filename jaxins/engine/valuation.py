@@ -30,6 +30,7 @@ from jaxins.engine.cohorts import (
     years_followed,
 )
 from jaxins.engine.devices import chunk_size, compiled
+from jaxins.engine.jumps import NODES, at_jump_nodes, between_jump_nodes, jump_families
 from jaxins.engine.rows import Rows, select, spelt_out
 from jaxins.engine.values import path_weights, present_values
 from jaxins.model.interest import Interest
@@ -49,6 +50,7 @@ class Block(NamedTuple):
     paths: Rows  # Shaped by paths and cohorts.
     policies: Rows  # Shaped by chunks and policies,
     path_of: Int[Array, "chunks policies"]  # as is this.
+    jump_years: Int[Array, " cohorts"] | None  # If each cohort's paths differ only in one jump.
 
 
 class Layout(NamedTuple):
@@ -57,27 +59,42 @@ class Layout(NamedTuple):
     paths: Int[Any, "*blocks paths cohorts"]
     policies: Int[Any, "*blocks chunks policies"]
     path_of: Int[Any, "*blocks chunks policies"]
+    jump_years: Int[Any, "*blocks cohorts"] | None
 
     @classmethod
     def of(
-        cls, assumptions: AbstractAssumptions, rows: Rows, *keys: Any
+        cls, assumptions: AbstractAssumptions, rows: Rows, *keys: Any, repriced: bool = False
     ) -> tuple[Self, np.ndarray]:
-        """And each policy's place in it. Policies that differ in `keys` never share a path."""
+        """And each policy's place in it. Policies that differ in `keys` never share a path.
+
+        If the rows are yet to be `repriced`, their jumps may change, and are not interpolated.
+        """
         schedule = rows.patterns.get("premium_schedule")
         prices = rows.relative_price, rows.terms["premium_schedule"], schedule and schedule.row
         first, path = kinds_of(
             (rows.lives, prices, rows.timing, keys, rows.duration if rows.is_dated else None)
         )
         cohort = kinds_of(select(rows.lives, first))[1]
+        jump_years = None
+        if assumptions.renews and schedule and not repriced and len(schedule.table) > 2 * NODES:
+            years, family = (
+                x[schedule.row[first]] for x in jump_families(schedule.table, assumptions.renewal)
+            )
+            kinds, family = kinds_of((cohort, family, select((prices[:2], keys), first)))
+            if len(first) > 2 * NODES * len(kinds):
+                cohort, jump_years = family, years
         ends = np.minimum(rows.terms["term"], np.maximum(_LAST_AGE - rows.lives.age, 0)).astype(int)
         # Without a shared grid each path is slow, and none should be followed for padding.
         least, most = (32, chunk_size(_PATHS, len(path))) if assumptions.response else (4, 4)
-        width = power_of_two(len(first) / (cohort.max() + 1) / 2, 1, most // least)
+        share = 0.5
+        if jump_years is not None:  # Stage 1 then costs the same for a line of any width.
+            least, most, share = 8, 8 * most, 1.0
+        width = power_of_two(share * len(first) / (cohort.max() + 1), 1, most // least)
         by_term = order_by(ends[first])
         lines, places = side_by_side(cohort[by_term], width)
         line, column = np.divmod(places[np.argsort(by_term)][path], width)
         ranks, crowd = ranks_by_largest(line, ends), len(path) / len(lines)
-        lines, line = first[by_term[lines]][np.argsort(ranks)], ranks[line]
+        lines, line = by_term[lines][np.argsort(ranks)], ranks[line]
 
         room = chunk_size(_POLICIES, len(path))
         cohorts = power_of_two(min(room / crowd, len(lines)), least, most // width)
@@ -91,11 +108,13 @@ class Layout(NamedTuple):
             places[items] = number * size + np.arange(len(items))
             items = padded(items, size).reshape(shape)
             blocks.append((lines[own].T, items, column[items] * cohorts + line[items] - own[0]))
-        return cls(*map(np.stack, zip(*blocks, strict=True))), places
+        paths, policies, path_of = map(np.stack, zip(*blocks, strict=True))
+        jump_years = None if jump_years is None else jump_years[paths[:, 0]]
+        return cls(first[paths], policies, path_of, jump_years), places
 
     def block(self, rows: Rows) -> Block:
         paths, policies = (spelt_out(select(rows, x)) for x in (self.paths, self.policies))
-        return Block(paths, policies, self.path_of)
+        return Block(paths, policies, self.path_of, self.jump_years)
 
 
 def is_on_tables(assumptions: AbstractAssumptions, rows: Rows) -> np.ndarray:
@@ -106,13 +125,12 @@ def is_on_tables(assumptions: AbstractAssumptions, rows: Rows) -> np.ndarray:
     return level & (rows.relative_price == 1) & isinstance(assumptions, AnchoredTables)
 
 
-def prices_of(assumptions: AbstractAssumptions, paths: Rows) -> Float[Array, "years *paths"]:
-    """The premium in each policy year, over the reference premium."""
-    years, prices = years_followed(assumptions), paths.terms["premium_schedule"][None]
+def prices_of(paths: Rows) -> Float[Array, "years *paths"]:
+    """The premium over the reference premium, in each policy year until it stays level."""
+    prices = (paths.terms["premium_schedule"] * paths.relative_price)[None]
     if (schedule := paths.patterns.get("premium_schedule")) is not None:
-        entries = np.minimum(np.arange(years), schedule.shape[-1] - 1)
-        prices *= jnp.moveaxis(schedule[..., entries], -1, 0)
-    return jnp.broadcast_to(above_zero(prices * paths.relative_price), (years, *prices.shape[1:]))
+        prices *= jnp.moveaxis(schedule, -1, 0)
+    return above_zero(prices)
 
 
 def weights_of(forces: Forces, block: Block, interest: Interest) -> Weights:
@@ -120,16 +138,27 @@ def weights_of(forces: Forces, block: Block, interest: Interest) -> Weights:
     return path_weights(forces, paths, interest)
 
 
-def forces_of(assumptions: AbstractAssumptions, block: Block, on_tables: bool) -> Forces:
+def forces_of(
+    assumptions: AbstractAssumptions, block: Block, on_tables: bool, culls: Array | None = None
+) -> Forces:
+    """Each path is followed once for each of `culls`, the share of healthiest that leaves now."""
     if on_tables:
         return forces_on_tables(assumptions, jax.tree.map(jnp.ravel, block.paths.lives))
     lives, until = select(block.paths.lives, 0), block.policies.terms["term"].max()
-    return forces_at_prices(assumptions, lives, prices_of(assumptions, block.paths), until)
+    prices, years, leaving = prices_of(block.paths), jnp.floor(block.paths.duration), None
+    if block.jump_years is not None:
+        (prices, weights), years = at_jump_nodes(prices, block.jump_years), years[:1]
+    if culls is not None:
+        now = jnp.arange(years_followed(assumptions))[:, None, None] == years + 0 * prices[0]
+        leaving = jnp.concatenate([share * now for share in culls], axis=1)
+        prices = jnp.tile(prices, (1, len(culls), 1))
+    forces = forces_at_prices(assumptions, lives, prices, until, leaving)
+    return forces if block.jump_years is None else between_jump_nodes(forces, weights)
 
 
 def each_chunk(function: Callable[[Rows, Array], Any], block: Block) -> Any:
     """Apply a function to each chunk's policies and paths. A chunk fits a core's cache."""
-    return jax.lax.map(jax.checkpoint(lambda chunk: function(*chunk)), block[1:])
+    return jax.lax.map(jax.checkpoint(lambda chunk: function(*chunk)), block[1:3])
 
 
 def block_values(

@@ -20,6 +20,7 @@ from jaxins.pricing.payments import Payments
 from jaxins.pricing.timing import Span, Weights, weights_from
 from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.finder import read_entries
+from jaxins.solvers.life_table import grace_deaths
 
 Column = Float[Array, " policies"]
 NEGLIGIBLE = 1e-16
@@ -37,7 +38,9 @@ def payments_in(rows: Rows, year: Int[Array, "*#policies"]) -> Payments:
     return paid._replace(initial_expense=paid.initial_expense * (rows.duration <= 0))
 
 
-def path_weights(forces: Float[Array, "years 2 paths"], paths: Rows, interest: Interest) -> Weights:
+def path_weights(
+    forces: Float[Array, "years forces paths"], paths: Rows, interest: Interest
+) -> Weights:
     """By policy year and path: as of the year's start, or of the valuation date in its own year.
 
     `paths` has a policy of each. The last year stands for all later ones too.
@@ -45,7 +48,8 @@ def path_weights(forces: Float[Array, "years 2 paths"], paths: Rows, interest: I
     widths = (pattern.shape[-1] for pattern in paths.patterns.values())
     count = max(2 + max(LONGEST_TERM, interest.force.size, *widths), len(forces))
     years, timing = np.arange(count)[:, None], paths.timing
-    mortality, lapse = jnp.unstack(forces[np.minimum(years[:, 0], len(forces) - 1)], axis=1)
+    forces = forces[np.minimum(np.arange(count + 1), len(forces) - 1)]
+    mortality, lapse, *renewals = jnp.unstack(forces[:-1], axis=1)
     duration = paths.duration if paths.is_dated else 0
     origin = 0 if paths.curve_origin is None else paths.curve_origin
     straddles = paths.phase is not None and paths.curve_origin is not None
@@ -54,14 +58,18 @@ def path_weights(forces: Float[Array, "years 2 paths"], paths: Rows, interest: I
         by_month = straddles or interest.within_year is not None
         return weights_from(span, interest, start - origin, timing, start - duration, by_month)
 
+    def whole_periods(length: Any) -> Span:
+        renewal = (forces[1:, 2], grace_deaths(*renewals) * (length == 1)) if renewals else None
+        return Span.of(mortality, lapse, length, timing, renewal)
+
     if paths.phase is None:
-        found = weights(Span.of(mortality, lapse, 1.0, timing), years)
+        found = weights(whole_periods(1.0), years)
     else:
         now = jnp.clip(jnp.floor(duration), 0, count - 1).astype(int)
         current = now, np.arange(len(now))
         opening, rest = Span.of(mortality[current], lapse[current], 1 - paths.phase, timing).split()
         length = jnp.where(years == now, rest.length, 1.0)
-        found = weights(Span.of(mortality, lapse, length, timing), years + 1 - length)
+        found = weights(whole_periods(length), years + 1 - length)
         # No premium or yearly expense is due before the next due date.
         first = weights(opening, now + paths.phase)
         inflated = first.inflated and (0.0, first.inflated[1])

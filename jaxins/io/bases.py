@@ -12,6 +12,7 @@ import tomli_w
 import jaxins
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.classes import ClassTable
+from jaxins.bases.factors import Factor
 from jaxins.bases.fitted import ClassModel, FittedBasis
 from jaxins.bases.improvement import Improvement
 from jaxins.bases.models import ModelBasis, as_basis
@@ -23,9 +24,10 @@ from jaxins.io.reading import MOST_STEPS
 from jaxins.model.ageing import AgeSteps
 from jaxins.model.model import Model, base_of
 from jaxins.model.names import leaves_by_name
+from jaxins.model.renewal import CohortRenewal, Renewal
 from jaxins.model.table import Decrement, Table
 
-FORMAT_VERSIONS = (1, 2)  # Format 2 adds improvement, and curves by month.
+FORMAT_VERSIONS = (1, 2)  # Format 2 adds renewal, factors, improvement and curves by month.
 BUILT_IN: dict[str, Callable[[], AbstractBasis]] = {
     "standard": standard_basis,
     "us-whole-life": lambda: load_basis(Path(__file__).with_name("us_whole_life.toml")),
@@ -36,7 +38,10 @@ _PUBLIC_PARTS = (
     *("Point", "Points", "Normal", "Exponential", "StepRate", "AffineRate"),
     *("PowerLapse", "LinearLapse", "SaturatingLapse"),
 )
-_PARTS = {name: getattr(jaxins, name) for name in _PUBLIC_PARTS} | {"AgeSteps": AgeSteps}
+_PARTS = {name: getattr(jaxins, name) for name in _PUBLIC_PARTS} | {
+    "AgeSteps": AgeSteps,
+    "Renewal": Renewal,
+}
 _SELECTION = {"health_spread", "selectivity", "elasticity", "reversion"}
 
 
@@ -81,6 +86,8 @@ def basis_text(basis: AbstractBasis) -> str:
             "improvement": (scale := basis.improvement)
             and _without_none(vars(scale) | {"rates": scale.rates.tolist()}),
             "reference_rate": basis.reference_rate,
+            "notes": basis.notes or None,
+            "renewal": _part_entry(basis.renewal, "renewal"),
         }
         document["selection"] = {name: float(value) for name, value in basis.selection.items()}
         document["mortality"], document["lapse"] = (
@@ -95,8 +102,13 @@ def basis_text(basis: AbstractBasis) -> str:
         else:
             document["classes"] = [_class_entry(entry) for entry in basis.models]
         document["grid"] = _part_entry(basis.grid, "grid")
+    document["factors"] = [
+        _without_none(x._asdict()) for x in getattr(basis, "factors", ())
+    ] or None
     # A basis that format 1 can hold stays in it, so that earlier releases can open it too.
-    needs_more = document.get("improvement") or isinstance(document.get("interest"), dict)
+    newer = ["improvement", "renewal", "factors", *["notes"] * isinstance(basis, TableBasis)]
+    needs_more = any(map(document.get, newer)) or isinstance(document.get("interest"), dict)
+    needs_more |= "initial_spread" in document.get("selection", ())
     if needs_more or any(path.endswith("within_year") for path in leaves_by_name(basis)):
         document["format_version"] = 2
     return tomli_w.dumps(_without_none(document))
@@ -111,9 +123,11 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
     if version not in FORMAT_VERSIONS:
         raise InputError(f"its format_version is {version!r}, not 1 or 2; upgrade jaxins")
     basis: AbstractBasis
+    notes = {topic: str(note) for topic, note in document.pop("notes", {}).items()}
+    factors = tuple(Factor.of(**x) for x in document.pop("factors", ())) if kind != "model" else ()
     if kind == "tables":
         selection = document.pop("selection")
-        if selection.keys() != _SELECTION:
+        if selection.keys() - {"initial_spread"} != _SELECTION:
             raise InputError(f"[selection] must hold just {', '.join(sorted(_SELECTION))}")
         basis = TableBasis(
             tuple(_table_of(entry, "mortality") for entry in document.pop("mortality")),
@@ -124,17 +138,21 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
             (scale := document.pop("improvement", None))
             and Improvement(**scale | {"rates": np.array(scale["rates"], float)}),
             document.pop("table_year", None),
+            _typed(document, "renewal", Renewal) if "renewal" in document else None,
+            factors,
+            notes,
         )
     elif kind in ("model", "fitted"):
         (lowest, limit), grid = document.pop("ages"), _typed(document, "grid", jaxins.Grid)
-        notes = {topic: str(note) for topic, note in document.pop("notes", {}).items()}
         ages = float(lowest), float(limit)
         if kind == "model":
             basis = ModelBasis(model := _typed(document, "model", Model), ages, notes, grid)
             if isinstance(model.mortality, AgeSteps) or isinstance(base_of(model), AgeSteps):
                 raise InputError('AgeSteps belong in a basis of the kind "fitted"')
         else:
-            basis = FittedBasis(tuple(map(_class_of, document.pop("classes"))), ages, notes, grid)
+            basis = FittedBasis(
+                tuple(map(_class_of, document.pop("classes"))), ages, notes, grid, factors
+            )
     else:
         raise InputError(f'kind must be "tables", "model" or "fitted", but is {kind!r}')
     _refuse_leftovers(document)
@@ -221,6 +239,8 @@ def _part_entry(part: Any, path: str) -> Any:
         return _without_none(
             {"type": name} | {f: _part_entry(getattr(part, f), f"{path}.{f}") for f in fields}
         )
+    if isinstance(part, CohortRenewal):
+        raise InputError("one policy's model cannot be saved with its renewal; save its basis")
     if callable(part) or dataclasses.is_dataclass(part):
         raise InputError(f"{path} is your own code, which a basis file cannot hold")
     return None if part is None else np.asarray(part).tolist()

@@ -1,5 +1,6 @@
 """The model: health, population, mortality, lapse and interest."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -25,6 +26,7 @@ from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.population import AbstractPopulation, state_shape
 from jaxins.model.rates import AbstractRate, AffineRate, Rate, StepRate, scale
+from jaxins.model.renewal import CohortRenewal
 
 _NOT_BELOW_ZERO = NON_NEGATIVE._replace(wording="nowhere below 0 for a SquaredBessel")
 
@@ -35,6 +37,7 @@ class Model(Checked):
     `lapse` is `None`, a rate such as `StepRate` that ignores the price, or any function or module
     that maps the premium per unit of sum insured to a rate. `mortality_factors` and `lapse_factors`
     multiply those rates, with an entry for each policy year, of which the last goes on for ever.
+    `renewal` is set by a basis that has one, in `model_for`.
     """
 
     health: AbstractHealth
@@ -44,6 +47,7 @@ class Model(Checked):
     interest: Interest
     mortality_factors: ByYear | None
     lapse_factors: ByYear | None
+    renewal: CohortRenewal | None
 
     def __init__(
         self,
@@ -55,7 +59,9 @@ class Model(Checked):
         *,
         mortality_factors: Any = None,
         lapse_factors: Any = None,
+        renewal: CohortRenewal | None = None,
     ):
+        self.renewal = renewal
         self.mortality_factors = as_optional_floats(mortality_factors, "Model.mortality_factors")
         self.lapse_factors = as_optional_floats(lapse_factors, "Model.lapse_factors")
         self.health = health
@@ -105,7 +111,7 @@ def lapse_rate(model: Model, premium_rate: Scalar) -> Rate:
 
 
 def has_duration_factors(model: Model) -> bool:
-    return model.mortality_factors is not None or model.lapse_factors is not None
+    return any(x is not None for x in (model.mortality_factors, model.lapse_factors, model.renewal))
 
 
 def factors_in(model: Model, year: Array) -> Float[Array, "2"]:
@@ -117,6 +123,13 @@ def factors_in(model: Model, year: Array) -> Float[Array, "2"]:
 def with_mortality_times(model: Model, multiplier: Scalar) -> Model:
     """The model with its force of mortality multiplied."""
     return eqx.tree_at(lambda model: model.mortality, model, scale(model.mortality, multiplier))
+
+
+def with_lapse_times(model: Model, factor: Scalar | None) -> Model:
+    if factor is None:
+        return model
+    factors = 1.0 if model.lapse_factors is None else model.lapse_factors
+    return dataclasses.replace(model, lapse_factors=factors * factor)
 
 
 def lapse_form(model: Model) -> Rate:

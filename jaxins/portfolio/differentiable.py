@@ -88,7 +88,10 @@ def _prepared(basis: AbstractBasis, portfolio: Portfolio) -> Book:
         for style, own in [(None, sound)] * bool(sound.any()) if in_bulk else by_style(rows, sound):
             chosen, layouts = select(rows, own), [None, None]
             if in_bulk:
-                layouts = [Layout.of(assumptions, chosen, *keys) for keys in ((), [positions[own]])]  # type: ignore[misc]
+                layouts = [
+                    Layout.of(assumptions, chosen, *keys, repriced=True)
+                    for keys in ((), [positions[own]])
+                ]  # type: ignore[misc]
             on_tables = bool(is_on_tables(assumptions, chosen).all())
             parts.append(_Part(positions[own], chosen, *layouts, number, style, on_tables))  # type: ignore[call-arg, arg-type]
     on_device, ended = jax.device_put((tuple(parts), np.flatnonzero(portfolio.ended)))
@@ -113,7 +116,7 @@ def book_value(
     >>> import equinox as eqx, jaxins as ji
     >>> basis = ji.anchored_basis(mortality=0.01, lapse=0.05, interest=0.0)
     >>> policy = {"issue_age": [40], "sum_insured": [1000], "term": [1], "premium": [12]}
-    >>> book = ji.prepare_book(basis, policy, contract=ji.Contract(style=1))
+    >>> book = ji.prepare_book(basis, policy, contract=ji.Contract(frequency=1))
     >>> round(float(ji.book_value(basis, book)[0]), 2)
     2.25
     >>> slopes = eqx.filter_grad(lambda basis: ji.book_value(basis, book).sum())(basis)

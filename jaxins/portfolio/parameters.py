@@ -94,7 +94,11 @@ def entries_of(
         elif path in _TABLES:
             assert isinstance(basis, TableBasis)
             yield _table_entries(
-                basis, leaves[path].shape, path, labels, None if in_total else rows
+                basis,
+                leaves[path].shape,
+                path,
+                labels,
+                None if in_total or assumptions.needs_all_ages else rows,
             )
         elif name == "interest":
             yield _interest_entries(np.ravel(leaves[path]), entry_labels(tree, path), labels)

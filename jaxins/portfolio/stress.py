@@ -135,7 +135,7 @@ def _losses(
 ) -> np.ndarray:
     """Each policy's liability, and then its rise in each scenario."""
     solve = functools.partial(block_liabilities, with_motion(assumptions), shocks)
-    found = map_policies(solve, assumptions, rows, rows.duration, advance=advance)
+    found = map_policies(solve, assumptions, rows, np.floor(rows.duration), advance=advance)
     found[:, 1:] -= found[:, :1]
     if assumptions.response is None:  # Annual rates leave out how its forces move within a year.
         found[:, 0] = -price_rows(assumptions, rows)[0].returns

@@ -27,8 +27,10 @@ from jaxins.model.model import Model, has_duration_factors, share_edges
 from jaxins.pricing.contract import LONGEST_TERM, NEEDS_DUE_DATES, Contract
 from jaxins.pricing.payments import (
     Legs,
+    Payments,
     as_timed,
     legs_by_duration,
+    paying_years,
     term_of,
     whole_life_legs,
     years_needed,
@@ -51,6 +53,7 @@ class Past(NamedTuple):
 
     duration: Scalar
     rate: Scalar
+    before_renewal: bool = False  # Whether to count those who are about to leave at a rise.
 
 
 class Case(eqx.Module):
@@ -60,6 +63,11 @@ class Case(eqx.Module):
     contract: Contract
     solver: AbstractSolver
     past: Past | None = None
+
+    def __post_init__(self) -> None:
+        if self.model.renewal is not None:
+            years = paying_years(self.contract)
+            self.model = eqx.tree_at(lambda model: model.renewal.paying_years, self.model, years)
 
     @property
     def by_year(self) -> bool:
@@ -102,10 +110,11 @@ class Case(eqx.Module):
     @eqx.filter_jit
     def legs(self, premium_rate: Scalar) -> Legs:
         if self.by_year:
-            force = self.model.interest.force
             duration = jnp.zeros(()) if self.past is None else self.past.duration
             (yearly,), status = self.yearly(premium_rate, duration, (self.model.interest,))
-            legs = legs_by_duration(self.contract, yearly, force)[duration.astype(int)]
+            legs = self.legs_today(
+                legs_by_duration(self.contract, yearly, self.model.interest.force), yearly
+            )
             status = first_failure(status, unless(jnp.isfinite(legs), Status.INFINITE_VALUE))
         else:
             totals = self.solver.totals(
@@ -114,6 +123,17 @@ class Case(eqx.Module):
             legs = whole_life_legs(self.contract, *totals[:3])
             status = first_failure(self.input_status(), totals.status)
         return Legs(legs[0], legs[1], legs[2], status)
+
+    def legs_today(self, legs: Float[Array, "years 3"], yearly: Yearly) -> Float[Array, "3"]:
+        """Of the legs at each duration, those after the `past`."""
+        if self.past is None:
+            return legs[0]
+        year = self.past.duration.astype(int)
+        if yearly.renewals is None or not self.past.before_renewal:
+            return legs[year]
+        staying = jnp.exp(-yearly.renewals[year, 0])
+        surrender = Payments.of(self.contract, jnp.maximum(year - 1, 0)).surrender_value
+        return (staying * legs[year]).at[2].add((1 - staying) * surrender)
 
     def target_legs(self, premium_rate: Scalar) -> Legs:
         """The legs with the profit margin taken off the premiums, like an expense."""

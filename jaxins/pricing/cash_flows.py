@@ -118,7 +118,7 @@ def _cash_flows(case: Case, premium: Scalar, up_to: Scalar) -> CashFlows:
     legs = legs_by_duration(case.contract, valued, force)
     years = jnp.arange(len(legs))
     covered = years < term_of(case.contract)
-    in_force = covered * jnp.exp(-hazard_before(counted.hazards.sum(axis=1), jnp.ones(())))
+    in_force = covered * jnp.exp(-hazard_before(counted.killing(jnp.zeros(())), jnp.ones(())))
     paid = Payments.of(case.contract, years).on(counted, jnp.zeros(()))
     expenses = paid.policy_expense + paid.claim_expense + paid.initial_expense
     income = premium * in_force * paid.premium
@@ -130,7 +130,7 @@ def _cash_flows(case: Case, premium: Scalar, up_to: Scalar) -> CashFlows:
     )
     columns = (
         in_force,
-        *(covered * -jnp.expm1(-counted.hazards.T)),
+        *(covered * rate for rate in counted.annual_rates),
         *(in_force * counted.exit_values.T),
         income,
         *outgo,

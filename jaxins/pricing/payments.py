@@ -43,8 +43,9 @@ class Payments(NamedTuple):
         terms = {name: getattr(contract, name) for name in AMOUNTS}
         terms |= {name: in_year(getattr(contract, name), years) for name in BY_YEAR}
         terms |= {name: terms[name] / contract.sum_insured for name in AMOUNTS}
-        paying = jnp.inf if contract.premium_term is None else contract.premium_term
-        return cls.due(terms | {"term": term_of(contract), "premium_term": paying}, years)
+        return cls.due(
+            terms | {"term": term_of(contract), "premium_term": paying_years(contract)}, years
+        )
 
     @classmethod
     def due(cls, terms: Mapping[str, Any], year: Array) -> Self:
@@ -95,6 +96,11 @@ def term_of(contract: Contract) -> Scalar:
     return jnp.array(jnp.inf) if contract.term is None else contract.term
 
 
+def paying_years(contract: Contract) -> Scalar:
+    limit = jnp.inf if contract.premium_term is None else contract.premium_term
+    return jnp.minimum(term_of(contract), limit)
+
+
 def years_needed(contract: Contract, force: ByYear) -> int:
     """A number of years, known when compiling, after which nothing changes any more."""
     return 2 + max(LONGEST_TERM, force.size, *(getattr(contract, field).size for field in BY_YEAR))
@@ -120,7 +126,11 @@ def legs_by_duration(contract: Contract, yearly: Yearly, force: ByYear) -> Float
 def as_timed(yearly: Yearly, contract: Contract, interest: Interest) -> Yearly:
     """A solver's years as they are, unless the contract or the curve asks for more."""
     is_plain = not contract.has_own_timing and interest.within_year is None
-    return yearly if is_plain else retimed(yearly, contract.timing, interest)
+    return (
+        yearly
+        if is_plain and yearly.renewals is None
+        else retimed(yearly, contract.timing, interest)
+    )
 
 
 def classical_legs(

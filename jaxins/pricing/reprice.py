@@ -41,6 +41,8 @@ class Repricing(Result):
     claims over their value at the mortality of the unchanged price. `value_ignoring_selection`
     assumes that mortality, with the same lapses. `best` looks up to the dearest price or, if no
     premium breaks even, everywhere, and then shows how near one can come.
+
+    With a renewal, those who leave at once are still counted as in force, and are in `lapse_rate`.
     """
 
     price_change: Column
@@ -74,7 +76,7 @@ def reprice(
     for term in (case.contract.term, case.contract.premium_term):
         if term is not None and not is_traced(term) and from_year > term:
             raise InputError(f"from_year is {from_year}, but premiums end after year {term:g}")
-    case = Case(case.model, case.contract, case.solver, Past(duration, premium / amount))
+    case = Case(case.model, case.contract, case.solver, Past(duration, premium / amount, True))
     columns, status = _table(case, changes)
     raise_on_failure(status)
 
@@ -99,6 +101,7 @@ def selection_effect(
 
     def legs(mortality: Array) -> Array:
         table = LifeTable.of_years(yearly.hazards.at[:, 0].set(mortality))
+        table = table._replace(renewals=yearly.renewals)
         return classical_legs(case.contract, table, case.model.interest)
 
     # A difference of two plain life tables, so that their error within each year cancels.
@@ -108,7 +111,7 @@ def selection_effect(
 @eqx.filter_jit
 def _table(case: Case, changes: Column) -> tuple[tuple[Column, ...], StatusCode]:
     assert case.past is not None
-    force, (duration, old_rate) = case.model.interest.force, case.past
+    force, (duration, old_rate, _) = case.model.interest.force, case.past
     year, rates = duration.astype(int), old_rate * jnp.append(1 + changes, 1.0)
     (cohorts,), codes = jax.lax.map(
         lambda rate: case.yearly(rate, duration, (case.model.interest,)), rates
@@ -116,8 +119,9 @@ def _table(case: Case, changes: Column) -> tuple[tuple[Column, ...], StatusCode]
     unchanged = cohorts.hazards[-1, :, 0]
 
     def row(rate: Scalar, yearly: Yearly) -> tuple[Scalar, ...]:
-        legs = legs_by_duration(case.contract, yearly, force)[year]
-        blind = legs + selection_effect(case, yearly, unchanged)[year]
+        legs = legs_by_duration(case.contract, yearly, force)
+        blind = case.legs_today(legs + selection_effect(case, yearly, unchanged), yearly)
+        legs = case.legs_today(legs, yearly)
         value, blind_value = (
             case.contract.sum_insured * (rate * x[0] - x[2]) for x in (legs, blind)
         )
@@ -126,7 +130,8 @@ def _table(case: Case, changes: Column) -> tuple[tuple[Column, ...], StatusCode]
         reach = jnp.exp(-hazard_before(yearly.killing(force), years >= year))
         claims = jnp.where(counts, reach * yearly.exit_values[:, 0], 0.0)
         ratio = claims.sum() / jnp.sum(claims * unchanged / jnp.where(counts, mortality, 1.0))
-        return -jnp.expm1(-yearly.hazards[year, 1]), ratio, value, blind_value
+        at_once = 0.0 if yearly.renewals is None else yearly.renewals[year, 0]
+        return -jnp.expm1(-yearly.hazards[year, 1] - at_once), ratio, value, blind_value
 
     columns = jax.vmap(row)(rates, cohorts)
     status = first_failure(codes.max(), unless(jnp.isfinite(columns[2]), Status.INFINITE_VALUE))

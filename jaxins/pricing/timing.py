@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxins.model.checks import in_year
 from jaxins.model.interest import Interest
-from jaxins.solvers.life_table import Yearly
+from jaxins.solvers.life_table import Yearly, grace_deaths
 from jaxins.solvers.special import exprel
 
 LAPSE_TIMINGS = {"continuous": 0.0, "due_dates": 1.0}
@@ -47,11 +47,17 @@ class Span(NamedTuple):
     period: Any  # 0 is continuous.
     lapse_at_end: Any
     claim_point: Any
+    # With a renewal: the hazard of leaving at its end, and the deaths in grace as it starts.
+    renewal: tuple[Values, Values] | None = None
 
     @classmethod
-    def of(cls, mortality: Values, lapse: Values, length: Any, timing: Timing) -> Self:
+    def of(
+        cls, mortality: Values, lapse: Values, length: Any, timing: Timing, renewal: Any = None
+    ) -> Self:
         period = jnp.where(timing.frequency > 0, 1 / jnp.maximum(timing.frequency, 1), 0.0)
-        return cls(mortality, lapse, length, period, timing.lapse_at_end, timing.claim_point)
+        return cls(
+            mortality, lapse, length, period, timing.lapse_at_end, timing.claim_point, renewal
+        )
 
     def split(self) -> tuple[Self, Self]:
         """A span that starts between due dates, as the rest of that period and the periods after.
@@ -95,14 +101,22 @@ class Span(NamedTuple):
             annuity = self.length * exprel(-killing * self.length) / exprel(-killing * self.period)
             return annuity * jnp.exp((growth - interest) * point * self.period)
 
-        at_end = interest(self.length) if callable(interest) else -interest * self.length
-        return Weights(
-            paid(0.0),
-            dying * paid(self.claim_point),
-            lapsing * paid(1.0),
-            jnp.exp(at_end - hazard * self.length),
-            None if growth is None else (paid(0.0, growth), dying * paid(self.claim_point, growth)),
-        )
+        def discount(time: Any) -> Values:
+            return interest(time) if callable(interest) else -interest * time
+
+        deaths, lapses = dying * paid(self.claim_point), lapsing * paid(1.0)
+        lasting = jnp.exp(discount(self.length) - hazard * self.length)
+        inflated = None
+        if growth is not None:
+            inflated = paid(0.0, growth), dying * paid(self.claim_point, growth)
+        if self.renewal is not None:
+            # A death in grace is paid with the first period's claims, and is then no lapse.
+            (leaving, in_grace), when = self.renewal, self.claim_point * self.period
+            claims = in_grace * jnp.exp(discount(when))
+            lapses += lasting * -jnp.expm1(-leaving) - in_grace * jnp.exp(discount(self.period))
+            deaths, lasting = deaths + claims, lasting * jnp.exp(-leaving)
+            inflated = inflated and (inflated[0], inflated[1] + claims * jnp.exp(growth * when))
+        return Weights(paid(0.0), deaths, lapses, lasting, inflated)
 
     def _by_month(self, log_discount: Callable[[Array], Array], point: Any) -> Values:
         """Twelve periods at most, or twelve months of continuous payment, back from the end."""
@@ -141,10 +155,10 @@ def weights_from(
 
 def retimed(yearly: Yearly, timing: Timing, interest: Interest) -> Yearly:
     """A cohort's years under conventions that no solver knows, from its annual rates."""
-    span, years = (
-        Span.of(yearly.hazards[:, 0], yearly.hazards[:, 1], 1.0, timing),
-        jnp.arange(len(yearly.hazards)),
-    )
+    years, renewal = jnp.arange(len(yearly.hazards)), None
+    if yearly.renewals is not None:
+        renewal = yearly.leaving, grace_deaths(*yearly.renewals.T)
+    span = Span.of(yearly.hazards[:, 0], yearly.hazards[:, 1], 1.0, timing, renewal)
     found = weights_from(span, interest, years, timing, years, interest.within_year is not None)
     exits = jnp.stack([found.deaths, found.lapses], axis=1)
-    return Yearly(found.in_force, exits, yearly.hazards, found.inflated)
+    return Yearly(found.in_force, exits, yearly.hazards, found.inflated, yearly.renewals)

@@ -92,6 +92,8 @@ def plot_health(model: Model, contract: Contract, premium: float, years: int = 4
     case = admit(model, contract, None, by_year=False)
     if state_shape(model.population):
         raise InputError("health can be plotted only for a state that is one number")
+    if model.renewal is not None and contract.premium_schedule.size > 1:
+        raise InputError("health cannot be plotted through a renewal; see plot_renewal")
     prices = case.price_levels(admit_amount(premium, "premium") / contract.sum_insured)
     times, found = survivors_health(case.model, prices, years)
     (mean, low, high), (untouched, _, _) = np.asarray(found).transpose(0, 2, 1)

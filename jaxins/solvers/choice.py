@@ -3,12 +3,14 @@
 import warnings
 
 import jax
+import numpy as np
 
 from jaxins.errors import InputError
 from jaxins.model.model import Model
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.bessel.hypergeometric import Hypergeometric
 from jaxins.solvers.grid.solver import Grid
+from jaxins.solvers.grid.yearly import YEARLY_CELLS, YearlyGrid
 from jaxins.solvers.marching import AbstractMarchingSolver
 from jaxins.solvers.monte_carlo.solver import MonteCarlo
 from jaxins.solvers.steps.sweep import Sweep
@@ -27,8 +29,13 @@ def choose_solver(model: Model, solver: AbstractSolver | None, by_year: bool) ->
             return (
                 "cannot tell policy years apart, as this contract, basis or result needs; use Grid"
             )
+        if model.renewal is not None and not isinstance(solver, YearlyGrid):
+            return "knows nothing of renewals; use the solver that model_for gives"
         return solver.objection(model)
 
+    if solver is None and model.renewal is not None:
+        years = np.size(model.mortality_factors)  # type: ignore[arg-type]
+        return YearlyGrid(Grid(YEARLY_CELLS, 1, extrapolate=False, horizon=years))
     if solver is None:
         for candidate in (Sweep(), Hypergeometric(), Grid()):
             if objection(candidate) is None:

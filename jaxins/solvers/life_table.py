@@ -11,6 +11,19 @@ from jaxtyping import Array, Float
 from jaxins.model.checks import ByYear, Scalar, in_year
 from jaxins.solvers.special import exprel
 
+Renewals = Float[Array, "years 2"]
+"""The hazard of leaving as each year starts, and each leaver's chance of dying while in grace."""
+
+
+def leaving_after(renewals: Renewals) -> Float[Array, " years"]:
+    """The hazard of leaving at each year's end."""
+    return jnp.append(renewals[1:, 0], renewals[-1, 0])
+
+
+def grace_deaths(leaving: Array, in_grace: Array) -> Array:
+    """The deaths of those who have just left, for each life that stayed."""
+    return jnp.expm1(leaving) * in_grace
+
 
 class Yearly(NamedTuple):
     """By policy year, per life in force at its start, and discounted to its start.
@@ -22,10 +35,23 @@ class Yearly(NamedTuple):
     exit_values: Float[Array, "years 2"]  # Of 1 per death, and of 1 per lapse.
     hazards: Float[Array, "years 2"]  # The constant forces that give the year's deaths and lapses.
     inflated: tuple[Array, Array] | None = None  # The annuity and deaths, for expenses that grow.
+    renewals: Renewals | None = None
 
     def killing(self, force: ByYear) -> Float[Array, " years"]:
         """Each year's interest, mortality and lapse together."""
-        return self.hazards.sum(axis=1) + in_year(force, jnp.arange(len(self.hazards)))
+        exits = self.hazards.sum(axis=1) + self.leaving
+        return exits + in_year(force, jnp.arange(len(self.hazards)))
+
+    @property
+    def leaving(self) -> Float[Array, "*years"]:
+        return jnp.zeros(()) if self.renewals is None else leaving_after(self.renewals)
+
+    @property
+    def annual_rates(self) -> tuple[Float[Array, " years"], Float[Array, " years"]]:
+        """Of mortality, with the deaths in grace, and of lapse, with those who leave at the end."""
+        extra = 0.0 if self.renewals is None else grace_deaths(*self.renewals.T)
+        mortality, lapse = self.hazards.T
+        return extra - jnp.expm1(-mortality), -jnp.expm1(-lapse - self.leaving)
 
     def accumulate(
         self, force: ByYear, payments: Float[Array, "years *kinds"]
@@ -52,10 +78,13 @@ class LifeTable(NamedTuple):
 
     first_year: Float[Array, "first_steps 2"]
     later_years: Float[Array, "years-1 steps 2"]
+    renewals: Renewals | None = None
 
     @classmethod
-    def of_years(cls, hazards: Float[Array, "years 2"]) -> Self:
-        return cls(hazards[:1], hazards[1:, None])
+    def of_years(cls, hazards: Float[Array, "years forces"]) -> Self:
+        """Any columns after the two forces are a renewal's."""
+        renewals = hazards[:, 2:] if hazards.shape[1] > 2 else None
+        return cls(hazards[:1, :2], hazards[1:, None, :2], renewals)
 
     def continued(self, known_years: Array | int, years: int) -> Self:
         """At least `years` years, with the last known step's forces in place of all later ones."""
@@ -63,7 +92,9 @@ class LifeTable(NamedTuple):
         later = jnp.pad(later, ((0, max(years - 1 - len(later), 1)), (0, 0), (0, 0)))
         last = jnp.where(known_years > 1, later[known_years - 2, -1], self.first_year[-1])
         known = (jnp.arange(1, len(later) + 1) < known_years)[:, None, None]
-        return self._replace(later_years=jnp.where(known, later, last))
+        years = jnp.minimum(jnp.arange(len(later) + 1), known_years - 1)
+        renewals = None if self.renewals is None else self.renewals[years]
+        return self._replace(later_years=jnp.where(known, later, last), renewals=renewals)
 
     @property
     def _fractions(self) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +111,8 @@ class LifeTable(NamedTuple):
                 (self.later_years, forces[1:], later),
             )
         )
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *years)
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *years)
+        return joined._replace(renewals=self.renewals)
 
     def flows(self, times: Float[Array, " times"]) -> Float[Array, "times 3"]:
         """The share in force, and the deaths and lapses so far."""
@@ -88,7 +120,9 @@ class LifeTable(NamedTuple):
         years = np.arange(1, len(self.later_years) + 1)[:, None]
         starts = jnp.asarray(np.append(first[:-1], years + later[:-1]))
         hazards = jnp.concatenate([self.first_year, self.later_years.reshape(-1, 2)])
-        return piecewise_flows(starts, hazards, times)
+        if self.renewals is None:
+            return piecewise_flows(starts, hazards, times)
+        return _flows_with_renewals(hazards, self.renewals, times)
 
 
 def first_year_fractions(first_steps: int, later_steps: int) -> np.ndarray:
@@ -119,6 +153,22 @@ def piecewise_flows(
     exposure = survivors[step] * lived(hazard[step], elapsed)
     so_far = exits_before[step] + exposure[:, None] * hazards[step]
     return jnp.column_stack([survivors[step] * jnp.exp(-hazard[step] * elapsed), so_far])
+
+
+def _flows_with_renewals(
+    hazards: Float[Array, "years 2"], renewals: Renewals, times: Float[Array, " times"]
+) -> Float[Array, "times 3"]:
+    """On an anniversary, those who leave have left, and their deaths in grace are just to come."""
+    hazard, leaving = hazards.sum(axis=1), leaving_after(renewals)
+    starting = jnp.exp(-hazard_before(hazard + leaving, np.ones(())))
+    in_grace = grace_deaths(*renewals.T)[:, None] * np.array([1.0, -1.0])
+    at_end = (jnp.exp(-hazard) * -jnp.expm1(-leaving))[:, None] * np.array([0.0, 1.0])
+    exits = starting[:, None] * (in_grace + exprel(-hazard)[:, None] * hazards + at_end)
+    year = jnp.minimum(times, len(hazards) - 1).astype(int)
+    elapsed = (times - year)[:, None]
+    within = in_grace[year] * (elapsed > 0) + lived(hazard[year, None], elapsed) * hazards[year]
+    so_far = (jnp.cumsum(exits, axis=0) - exits)[year] + starting[year, None] * within
+    return jnp.column_stack([starting[year] * jnp.exp(-hazard[year] * elapsed[:, 0]), so_far])
 
 
 def equivalent_hazards(exits: Float[Array, "2 ..."], total: Array) -> Float[Array, "2 ..."]:

@@ -12,7 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxins.model.checks import ByYear, Scalar, in_year
 from jaxins.model.model import Model, factors_in
+from jaxins.model.renewal import CohortRenewal
 from jaxins.solvers.grid.cell_rates import cell_rates, swept
+from jaxins.solvers.grid.renewing import by_customary_rule, jumps_in, renewed, rises_of
 from jaxins.solvers.grid.solver import (
     FIRST_YEAR_ROUNDS,
     Cohort,
@@ -29,6 +31,7 @@ from jaxins.solvers.steps.layout import steps_of
 from jaxins.status import StatusCode
 
 PerYear = Float[Array, "years 2"]
+YEARLY_CELLS = 32
 
 
 class Frame(NamedTuple):
@@ -106,28 +109,38 @@ def yearly_hazards(
 
     With one step a year, the factors can be made to give `held` forces, where those are not NaN.
     `leaving` is the share of the cohort, the healthiest, that leaves as each policy year starts.
+    Where a model with a renewal meets premiums by year, the renewal's two numbers follow the
+    forces.
     """
+    renewal, rises = model.renewal if premium_rate.size > 1 else None, None
+    if renewal is not None:
+        jumps = jumps_in(premium_rate := in_year(premium_rate, np.arange(years)))
+        premium_rate, rises = premium_rate * jnp.exp(-jumps), rises_of(renewal, jumps)
     times = time_points(grid, years)
     middles = ((times[:-1] + times[1:]) / 2).astype(int)
     leaving = None if leaving is None else leaving[middles] * (times[:-1] == middles)
     factors = jax.vmap(factors_in, (None, 0))(model, middles)
-    inputs = jnp.asarray(np.diff(times)), factors, held, leaving
+    inputs = jnp.asarray(np.diff(times)), factors, held, leaving, rises
     if frame is None:
-        hazards, factors = _scan(*_on_the_mesh(model, premium_rate, grid, times), inputs)
+        mover = _on_the_mesh(model, premium_rate, grid, times)
     else:
-        hazards, factors = _scan(*_in_a_frame(model, premium_rate, frame, middles), inputs)
+        mover = _in_a_frame(model, premium_rate, frame, middles)
+    hazards, factors = _scan(*mover, inputs, renewal)
     if (steps := grid.steps_per_year) == 1:
-        return hazards, factors
+        return hazards if renewal is None else by_customary_rule(hazards, renewal), factors
     opening = FIRST_YEAR_ROUNDS * steps
     table = LifeTable(hazards[:opening], hazards[opening:].reshape(-1, steps, 2))
     return table.yearly(jnp.zeros(()), None).hazards, factors[opening - 1 :: steps]
 
 
-class Framed(AbstractMarchingSolver):
-    """A grid with one step a year, for the one health and population that its frame was made of."""
+class YearlyGrid(AbstractMarchingSolver):
+    """A grid with one step a year, up to its horizon. It is the one solver that knows renewals.
+
+    With a `frame`, it serves only the health and the population that the frame was made of.
+    """
 
     grid: Grid
-    frame: Frame
+    frame: Frame | None = None
 
     def objection(self, model: Model) -> str | None:
         return self.grid.objection(model)
@@ -135,7 +148,7 @@ class Framed(AbstractMarchingSolver):
     def life_tables(
         self, model: Model, premium_rates: ByYear, span: Span, years: int
     ) -> tuple[tuple[LifeTable, ...], StatusCode]:
-        known = len(self.frame.moves)
+        known = self.grid.horizon or years
         hazards, _ = yearly_hazards(model, premium_rates, self.grid, known, None, self.frame)
         table = LifeTable.of_years(hazards).continued(jnp.asarray(known), years)
         return (table,), lapse_status(model, premium_rates)
@@ -170,18 +183,23 @@ def _in_a_frame(model: Model, premium_rates: ByYear, frame: Frame, years: np.nda
     return move, Cohort(frame.masses, *[jnp.zeros(())] * 4), (frame.moves, frame.shares, by_time)
 
 
-def _scan(move: Any, first: Cohort, motion: Any, inputs: Any) -> tuple[Array, Array]:
-    def step(earlier: Cohort, inputs: Any) -> tuple[Cohort, tuple[Array, Array]]:
-        length, factors, wanted, leaving = inputs[1]
+def _scan(
+    move: Any, first: Cohort, motion: Any, inputs: Any, renewal: CohortRenewal | None
+) -> tuple[Array, Array]:
+    def step(carried: tuple[Cohort, Scalar], inputs: Any) -> tuple[Any, tuple[Array, Array]]:
+        (earlier, ordinary), (length, factors, wanted, leaving, rises) = carried, inputs[1]
         if leaving is not None:
             earlier = earlier._replace(masses=without_healthiest(earlier.masses, leaving))
         cohort, rates = move(earlier, inputs[0])
+        masses, at_once = cohort.masses, jnp.zeros(0)
         if wanted is not None:
-            factors *= holding_factors(cohort.masses, rates * factors[:, None], wanted)
-        masses, hazards = thinned(cohort.masses, rates * factors[:, None], length)
-        return cohort._replace(masses=masses), (hazards, factors)
+            factors *= holding_factors(masses, rates * factors[:, None], wanted)
+        if renewal is not None:
+            masses, at_once = renewed(masses, rates[0], factors[0], renewal, rises, ordinary)
+        masses, hazards = thinned(masses, rates * factors[:, None], length)
+        return (cohort._replace(masses=masses), hazards[1]), (jnp.append(hazards, at_once), factors)
 
-    return jax.lax.scan(step, first, (motion, inputs))[1]
+    return jax.lax.scan(step, (first, jnp.zeros(())), (motion, inputs))[1]
 
 
 @eqx.filter_jit
