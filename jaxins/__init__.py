@@ -9,7 +9,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "errors": ("InputError",),
+    "errors": ("InputError", "InputWarning"),
     "status": ("Status",),
     "model.health": ("BrownianMotion", "Diffusion", "OrnsteinUhlenbeck", "SquaredBessel"),
     "model.interest": ("Interest",),
@@ -37,6 +37,9 @@ _EXPORTS = {
     "portfolio.price": ("price_portfolio",),
     "portfolio.differentiable": ("book_value", "prepare_book"),
     "portfolio.value": ("portfolio_cash_flows", "value_portfolio"),
+    "portfolio.rates": ("rate_card",),
+    "portfolio.optimise": ("optimise_prices",),
+    "report.prices": ("plot_prices", "plot_renewal"),
     "io.improvement": ("read_improvement",),
     "io.rate_tables": ("read_rates",),
     "portfolio.sensitivities": ("sensitivities",),

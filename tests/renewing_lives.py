@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.stats import norm
+from scipy.special import expit
 
 
 def simulate(basis, age, deaths, lapse, schedule, lives=1_000_000, seed=0):
@@ -27,7 +27,8 @@ def simulate(basis, age, deaths, lapse, schedule, lives=1_000_000, seed=0):
 
     def willing(round_, relative, jump):
         score = tolerance[round_] + slope[round_] * (age - 45) / 10 + np.log1p(beta * relative)
-        chance = norm.cdf((score - jump) / scatter[round_]) / norm.cdf(score / scatter[round_])
+        chance = expit((score - jump) / scatter[round_])
+        chance += expit(-score / scatter[round_]) * np.exp(-((jump / 0.2) ** 2))
         return inert[round_] + (1 - inert[round_]) * chance
 
     y = health["initial_spread"] * random.standard_normal(lives)

@@ -64,9 +64,14 @@ class AbstractBasis(eqx.Module):
         return ()
 
     @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        """The values of each class and factor, as they were written."""
+        return {}
+
+    @property
     def factor_columns(self) -> tuple[str, ...]:
         """The policy columns that multiply lapse, where a policy has them."""
-        return tuple(factor.policy_column for factor in getattr(self, "factors", ()))
+        return ()
 
     @property
     def renews(self) -> bool:

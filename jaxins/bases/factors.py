@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.assumptions import Lives
-from jaxins.bases.classes import class_names
+from jaxins.bases.classes import ForClass, class_names
 from jaxins.bases.columns import standard_name
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
@@ -43,11 +43,13 @@ class Factor(NamedTuple):
         return names.replace_strict(numbers, default=-1, return_dtype=pl.Int64).to_numpy()
 
 
-def with_factors(lives: Lives, factors: Sequence[Factor], policies: Policies) -> Lives:
+def with_factors(
+    lives: Lives, factors: Sequence[Factor], policies: Policies, members: Any = True
+) -> Lives:
     for factor in factors:
         if (given := policies.columns.get(factor.policy_column)) is None:
             continue
-        level = factor.level_of(given)
+        level = factor.level_of(given) * members
         policies.reject(
             level < 0,
             lambda row, factor=factor, given=given: (  # type: ignore[misc]
@@ -70,3 +72,14 @@ def describe_factors(factors: Sequence[Factor]) -> dict[str, str]:
                 listed = ", ".join(f"{n} {x:.3g}" for n, x in zip(levels, numbers, strict=True))
                 facts[f"{side} by {column}"] = f"{listed}; with no such column, as {levels[0]}"
     return facts
+
+
+def levels_of(entries: Sequence[ForClass], factors: Sequence[Factor]) -> dict[str, tuple[str, ...]]:
+    spellings: dict[str, dict[str, str]] = {}
+    for entry in entries:
+        for (column, known), written in zip(
+            entry.conditions.items(), entry.classes.values(), strict=True
+        ):
+            spellings.setdefault(column, {}).setdefault(known, written)
+    classes = {column: tuple(values.values()) for column, values in spellings.items()}
+    return classes | {factor.policy_column: factor.levels for factor in factors}

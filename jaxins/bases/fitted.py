@@ -21,7 +21,7 @@ from jaxins.bases.basis import (
     without_flat_extras,
 )
 from jaxins.bases.classes import ForClass, assign_tables, hazards_by_issue_age, last_issue_age
-from jaxins.bases.factors import Factor, describe_factors, with_factors
+from jaxins.bases.factors import Factor, describe_factors, levels_of, with_factors
 from jaxins.bases.models import moved_model
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
@@ -64,6 +64,7 @@ class ClassModel(eqx.Module, ForClass):
     reference: tuple[list[float], list[float]] | None = eqx.field(static=True, default=None)
     mortality: Table | None = None
     lapse: Table | None = None
+    factors: tuple[Factor, ...] = eqx.field(static=True, default=())
 
     def __check_init__(self) -> None:
         lapse = self.model and base_of(self.model)
@@ -173,7 +174,6 @@ class FittedBasis(AbstractBasis):
     ages: tuple[float, float] = eqx.field(static=True)
     notes: dict[str, str] = eqx.field(static=True)
     grid: Grid
-    factors: tuple[Factor, ...] = eqx.field(static=True, default=())
 
     def __check_init__(self) -> None:
         labels = [entry.conditions for entry in self.models]
@@ -196,11 +196,24 @@ class FittedBasis(AbstractBasis):
         return all(entry.reference is not None for entry in self.models)
 
     @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        return levels_of(self.models, self.models[0].factors)
+
+    @property
+    def factor_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(x.policy_column for e in self.models for x in e.factors))
+
+    @property
     def oldest_age(self) -> float:
         return max(self.ages[1], 120.0)
 
     def describe(self) -> dict[str, str]:
-        return self.notes | describe_factors(self.factors)
+        facts = dict(self.notes)
+        for entry in self.models:
+            facts |= {
+                f"{k} {entry.label}".strip(): x for k, x in describe_factors(entry.factors).items()
+            }
+        return facts
 
     def with_interest(self, interest: Rates) -> Self:
         rates, models = interest_of(interest), []
@@ -217,8 +230,8 @@ class FittedBasis(AbstractBasis):
 
     @property
     def _structure(self) -> Any:
-        classes = [(entry.conditions, entry.reference) for entry in self.models]
-        return classes, self.ages, self.grid, self.factors
+        classes = [(entry.conditions, entry.reference, entry.factors) for entry in self.models]
+        return classes, self.ages, self.grid
 
     def _place(self, policies: Policies, lives: Lives, is_level: np.ndarray) -> Placement:
         ages, chosen = lives.age, assign_tables(self.models, policies, "model")
@@ -227,10 +240,10 @@ class FittedBasis(AbstractBasis):
         for number, entry in enumerate(self.models):
             members = policies.sound & (chosen == number)
             rates[members] = entry.reference_rates(ages[members])
+            lives = with_factors(lives, entry.factors, policies, members)
             if (held := entry.held()) is not None:
                 policies.reject(
                     members & has_no_rates(held, ages),
                     lambda row: f"issue_age {ages[row]:g} is outside the table that is held",
                 )
-        lives = with_factors(without_flat_extras(policies, lives), self.factors, policies)
-        return Placement(chosen, lives, rates)
+        return Placement(chosen, without_flat_extras(policies, lives), rates)

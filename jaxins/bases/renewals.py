@@ -12,13 +12,14 @@ from jaxins.model.renewal import DETERIORATIONS, Renewal
 from jaxins.model.table import Table
 
 DEFAULTS: dict[str, Any] = {  # From examples/renewal_defaults.py.
-    "tolerance": [1.0, 1.5, 2.5, 4.0],
-    "age_slope": [-0.3, -0.2, -0.1, 0.0],
-    "scatter": [0.9, 1.0, 1.0, 1.0],
-    "inert": [0.04, 0.1, 0.1, 0.1],
-    "health_effect": 0.4,
+    "tolerance": [0.68, 1.41, 2.74, 2.9],
+    "age_slope": [-0.26, -0.15, 0.01, 0.09],
+    "scatter": [0.6, 0.79, 0.58, 0.3],
+    "inert": [0.03, 0.03, 0.03, 0.03],
+    "health_effect": 0.61,
     "largest_jump": 24.5,
 }
+HEALTH_EFFECTS = 0.31, 1.38  # The 95% interval of the default.
 _EFFECTIVENESS = 0.85
 
 

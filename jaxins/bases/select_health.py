@@ -85,14 +85,14 @@ def _sample(table: Table) -> _Sample:
         years = f"{period} year{'s' * (period > 1)}"
         raise _cannot_tell(table, f"its select period of {years} is too short; {_SHORTEST} will do")
     forces = hazards_by_issue_age(table, last_issue_age(table) + 1, _DURATIONS)
-    issue_ages, durations = np.indices(forces.shape)
+    issue_ages, durations = np.mgrid[: len(forces), :_DURATIONS]
     row = issue_ages - table.first_issue_age
     usable = (row >= 0) & (row < len(table.by_year)) & (forces > 0) & (forces < 0.5)
     usable &= (durations < period) | (table.by_age is not None)
     usable, ages = np.logical_and.accumulate(usable, axis=1), issue_ages + durations
 
     # Where the table lacks the usual ages, the nearest that hold nearly as many rates serve.
-    counts = np.convolve(np.bincount(ages[usable], minlength=_AGES), np.ones(_AGES), "valid")
+    counts = np.convolve(np.bincount(ages[usable], minlength=_AGES), np.ones(_AGES, int), "valid")
     (starts,) = np.nonzero(counts >= 0.8 * counts.max())
     first = starts[np.abs(starts - _FIRST_AGE).argmin()]
     compared = usable & (ages >= first) & (ages < first + _AGES)

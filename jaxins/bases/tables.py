@@ -25,7 +25,7 @@ from jaxins.bases.classes import (
     hazards_by_issue_age,
     last_issue_age,
 )
-from jaxins.bases.factors import Factor, describe_factors, with_factors
+from jaxins.bases.factors import Factor, describe_factors, levels_of, with_factors
 from jaxins.bases.improvement import Improvement
 from jaxins.bases.policies import Policies
 from jaxins.bases.renewals import chosen_renewal, describe_renewal, warn_of_shocks
@@ -196,6 +196,14 @@ class TableBasis(AbstractBasis):
     @property
     def knows_reference(self) -> bool:
         return self.reference_rate is not None
+
+    @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        return levels_of((*self.mortality, *self.lapse), self.factors)
+
+    @property
+    def factor_columns(self) -> tuple[str, ...]:
+        return tuple(factor.policy_column for factor in self.factors)
 
     @property
     def renews(self) -> bool:

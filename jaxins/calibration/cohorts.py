@@ -1,12 +1,15 @@
 """One class's cells, arranged as the cohorts that the model follows."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from jaxtyping import Float
 
+from jaxins.bases.factors import Factor
 from jaxins.calibration.experience import EVENTS
+from jaxins.errors import InputError
 
 _PADDING = 8  # Sizes are multiples of this, so that like studies share a compiled program.
 _MOST_COHORTS = 256
@@ -22,38 +25,72 @@ class Cohorts(NamedTuple):
     events: Float[Any, "cohorts years 2"]
     weights: Float[Any, "cohorts years 2"]  # Below 1 where counts scatter more as they grow.
     held: Float[Any, "cohorts years 2"] | None = None  # A table's forces, or NaN.
+    design: Float[Any, "cohorts levels"] | None = None  # 1 for each of its factors' levels.
 
 
 def company_rates(cells: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Each year of issue age's mean age, and the geometric mean of its premium rates."""
     means = (
         cells.group_by(band=pl.col("issue_age").floor())
-        .agg(_mean(pl.col("issue_age")), _mean(pl.col("premium_rate").log()).exp())
+        .agg(weighted_mean(pl.col("issue_age")), weighted_mean(pl.col("premium_rate").log()).exp())
         .sort("band")
     )
     return means["issue_age"].to_numpy(), means["premium_rate"].to_numpy()
 
 
-def _mean(values: pl.Expr) -> pl.Expr:
+def weighted_mean(values: pl.Expr) -> pl.Expr:
     """Weighted by exposure, and exact where the values are all the same."""
     exposure = pl.col("exposure")
     return values.min() + ((values - values.min()) * exposure).sum() / exposure.sum()
 
 
-def arrange(cells: pl.DataFrame, premium_rates: np.ndarray) -> tuple[Cohorts, np.ndarray]:
+def banded(
+    cells: pl.DataFrame, widths: Mapping[str, float], also: Sequence[str] = ()
+) -> pl.DataFrame:
+    """Merge cells whose numbers lie in the same bands, by giving them all their mean."""
+    bands = [(pl.col(name) / width).floor().alias(f"{name} band") for name, width in widths.items()]
+    return cells.with_columns(weighted_mean(pl.col(name)).over(bands) for name in (*widths, *also))
+
+
+def factors_of(cells: pl.DataFrame, columns: Sequence[str]) -> tuple[Factor, ...]:
+    """Factors that are all 1 as yet. The level with the most exposure is the base."""
+    totals = (
+        cells.group_by(c).agg(pl.sum("exposure")).sort(-pl.col("exposure"), c) for c in columns
+    )
+    return tuple(Factor.of(x.columns[0], x[:, 0].to_list(), np.ones(x.height)) for x in totals)
+
+
+def design_of(factor: Factor, cells: pl.DataFrame) -> Float[np.ndarray, "cells levels"]:
+    """A column for each level but the base."""
+    level = np.zeros(cells.height, int)
+    if factor.column in cells.columns:
+        level = factor.level_of(cells[factor.column])
+    for unknown in cells[factor.column].filter(level < 0)[:1] if level.min() < 0 else ():
+        raise InputError(f"the fit has seen no {factor.column} {unknown!r}")
+    return np.eye(len(factor.levels))[level, 1:]
+
+
+def arrange(
+    cells: pl.DataFrame, premium_rates: np.ndarray, factors: Sequence[Factor] = ()
+) -> tuple[Cohorts, np.ndarray]:
     """The cohorts, and each cell's. Many are merged by year of age, and in price bands of 10%."""
     cells = cells.with_columns(price=np.log(premium_rates))
     age, price = pl.col("issue_age"), pl.col("price")
     if cells.n_unique(["issue_age", "price"]) > _MOST_COHORTS:
-        band = age.floor().alias("year"), (price / _PRICE_BAND).round().alias("band")
-        cells = cells.with_columns(_mean(age).over(band), _mean(price).over(band))
-    distinct, cohort = np.unique(cells.select(age, price).to_numpy(), axis=0, return_inverse=True)
+        # The bands of price have the reference in the middle of one.
+        cells = cells.with_columns(band=price + _PRICE_BAND / 2)
+        cells = banded(cells, {"issue_age": 1.0, "band": _PRICE_BAND}, also=["price"])
+    keys = np.hstack([cells.select(age, price).to_numpy(), *(design_of(x, cells) for x in factors)])
+    distinct, cohort = np.unique(keys, axis=0, return_inverse=True)
     cohort, year = cohort.ravel(), cells["policy_year"].to_numpy() - 1
     count, years = (-(-size // _PADDING) * _PADDING for size in (len(distinct), year.max() + 1))
-    ages, prices = np.pad(distinct, ((0, count - len(distinct)), (0, 0)), "edge").T
+    distinct = np.pad(distinct, ((0, count - len(distinct)), (0, 0)), "edge")
+    (ages, prices), design = distinct[:, :2].T, distinct[:, 2:] if factors else None
 
     counts = cells.select(EVENTS).to_numpy()
     exposure, events = np.zeros((2, count, years, 2))
     np.add.at(exposure, (cohort, year), cells["exposure"].to_numpy()[:, None] * ~np.isnan(counts))
     np.add.at(events, (cohort, year), np.nan_to_num(counts))
-    return Cohorts(ages, np.exp(prices), exposure, events, np.ones_like(events)), cohort
+    return Cohorts(
+        ages, np.exp(prices), exposure, events, np.ones_like(events), None, design
+    ), cohort

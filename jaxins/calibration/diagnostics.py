@@ -1,14 +1,77 @@
 """Actual against expected, from a frame with a row for each cell and kind of exit."""
 
+import abc
+import functools
+
 import numpy as np
 import polars as pl
 
-from jaxins.calibration.experience import EVENTS
+from jaxins.calibration.cohorts import weighted_mean
+from jaxins.calibration.experience import EVENTS, Experience
 from jaxins.calibration.identify import Z_95
 from jaxins.calibration.rounds import unit_deviance
 from jaxins.errors import InputError
 
 _PRICE_BANDS = 5
+CONVERGED = "converged"
+
+
+class AbstractCalibration(abc.ABC):
+    """What every fit tells of itself."""
+
+    experience: Experience
+
+    @property
+    @abc.abstractmethod
+    def message(self) -> str:
+        """Whether the fit converged and, if not, why."""
+
+    @abc.abstractmethod
+    def predict(self, experience: Experience) -> pl.DataFrame: ...
+
+    @abc.abstractmethod
+    def describe(self) -> dict[str, str]: ...
+
+    @property
+    def converged(self) -> bool:
+        return self.message == CONVERGED
+
+    @functools.cached_property
+    def residuals(self) -> pl.DataFrame:
+        """For each cell and kind of exit: actual, expected, deviance and residual."""
+        return self.predict(self.experience)
+
+    @property
+    def deviance(self) -> dict[str, float]:
+        totals = self.residuals.group_by("exit").agg(pl.col("deviance").sum()).sort("exit")
+        return dict(totals.iter_rows())
+
+    def actual_to_expected(self, by: str = "policy_year") -> pl.DataFrame:
+        """With 95% intervals.
+
+        `by` is "policy_year", "age", "issue_age", "price", "premium_jump", a class or a factor.
+        """
+        columns = *self.experience.classes, *self.experience.factors
+        return actual_to_expected(self.residuals, by, columns)
+
+    def __repr__(self) -> str:
+        return "\n  ".join(["Calibration", *(f"{k}: {v}" for k, v in self.describe().items())])
+
+    def _require_convergence(self) -> None:
+        if not self.converged:
+            raise InputError(self.message)
+
+    def _require_classes(self, experience: Experience) -> None:
+        if set(experience.classes) != set(self.experience.classes):
+            raise InputError(f"the experience needs the classes {self.experience.classes}")
+
+
+def described(parameters: pl.DataFrame) -> dict[str, str]:
+    """The fitted rows of a table of parameters, in words."""
+    return {
+        f"{name} {entry}".strip(): f"{value:.4g} (95%: {lower:.4g} to {upper:.4g})"
+        for name, entry, value, _, lower, upper, _ in parameters.filter(source="fitted").rows()
+    }
 
 
 def residuals(
@@ -44,9 +107,10 @@ def actual_to_expected(cells: pl.DataFrame, by: str, classes: tuple[str, ...]) -
         price = pl.col("relative_price")
         rank = price.round(3).rank("dense")
         band = (rank - 1) * _PRICE_BANDS // rank.max()
-        groups["price"] = (price * pl.col("exposure")).sum().over(band) / pl.col(
-            "exposure"
-        ).sum().over(band)
+        groups["price"] = weighted_mean(price).over(band)
+    if "premium_jump" in cells.columns:
+        jump, band = pl.col("premium_jump"), (3 * pl.col("premium_jump").log()).floor()
+        groups["premium_jump"] = weighted_mean(jump).over(band)
     if by not in groups:
         raise InputError(f"these cells can be grouped by {', '.join(groups)}, but not by {by!r}")
     count, ratio = pl.col("expected") / pl.col("variance"), pl.col("actual") / pl.col("expected")

@@ -1,20 +1,22 @@
 """An experience study as cells: exposure, deaths and lapses by issue age and policy year."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxins.bases.classes import class_names
-from jaxins.bases.columns import ALIASES, CLASS_ALIASES, plain_name, recognise
+from jaxins.bases.columns import ALIASES, CLASS_ALIASES, plain_name, recognise, standard_name
 from jaxins.bases.policies import Policies, as_frame, columns_of
-from jaxins.errors import InputError, listing
+from jaxins.errors import InputError, InputWarning, listing
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule
 from jaxins.pricing.contract import LONGEST_TERM
 
 EVENTS = ("deaths", "lapses")
+JUMPS = ("level_term", "premium_jump")
 CELL_COLUMNS: dict[str, tuple[str, ...]] = {
     "issue_age": ALIASES["issue_age"],
     "policy_year": ("duration", "pol_yr"),
@@ -22,6 +24,13 @@ CELL_COLUMNS: dict[str, tuple[str, ...]] = {
     "deaths": ("death_count", "actual_deaths"),
     "lapses": ("lapse_count", "actual_lapses", "surrenders"),
     "premium_rate": (),
+    **{name: ALIASES[name] for name in JUMPS},
+}
+AMOUNT_COLUMNS: dict[str, tuple[str, ...]] = {
+    "sum_insured": (*ALIASES["sum_insured"], "average_sum_insured"),
+    "exposure_amount": ("amount_exposed", "exposure_by_amount"),
+    "death_amount": ("deaths_amount", "claim_amount"),
+    "lapse_amount": ("lapses_amount", "lapsed_amount"),
 }
 ISSUE_AGE = Rule("an age from 0 to 120", lambda x: (x >= 0) & (x <= 120))
 _POLICY_YEAR = Rule(
@@ -41,6 +50,13 @@ class Experience:
     classes: tuple[str, ...] = ()
     counted: bool = True
     left_out: int = 0  # Rows of its file, because the user said so.
+    factors: tuple[str, ...] = ()
+    by_amount: bool = False  # Then its counts are in policies of the mean amount.
+    initial_exposure: bool = False  # Only a study with jumps keeps such exposure as it was given.
+
+    @property
+    def has_jumps(self) -> bool:
+        return "premium_jump" in self.cells.columns
 
     def observes(self, events: str) -> bool:
         return self.cells[events].count() > 0
@@ -55,7 +71,12 @@ class Experience:
         if self.left_out:
             facts["Left out"] = f"{self.left_out:,} rows, as asked"
         if self.classes:
-            facts["Classes"] = f"{', '.join(self.classes)}; each is fitted on its own"
+            own = "has its own ordinary lapse" if self.has_jumps else "is fitted on its own"
+            facts["Classes"] = f"{', '.join(self.classes)}; each {own}"
+        if self.factors:
+            facts["Factors on lapse"] = ", ".join(self.factors)
+        if self.by_amount:
+            facts["Weights"] = "by amount; the totals are in policies of the mean amount"
         if not self.counted:
             return facts | {"Source": "published rates; errors come from their scatter alone"}
         facts["Exposure"] = f"{cells['exposure'].sum():,.1f} policy-years"
@@ -69,23 +90,49 @@ class Experience:
         return "\n  ".join(["Experience", *(f"{k}: {v}" for k, v in self.describe().items())])
 
 
+class Grouping(NamedTuple):
+    """Which of a study's columns set its cells apart, and how they are weighed."""
+
+    classes: Sequence[str] | None = None
+    factors: Sequence[str] = ()
+    by_amount: bool = False
+
+
 def experience_from_cells(
-    cells: Any, *, classes: Sequence[str] | None = None, initial_exposure: bool = False
+    cells: Any,
+    *,
+    classes: Sequence[str] | None = None,
+    initial_exposure: bool = False,
+    factors: Sequence[str] = (),
+    by_amount: bool = False,
 ) -> Experience:
-    """Experience from `issue_age`, `policy_year`, `exposure`, and `deaths`, `lapses` or both.
+    """Experience from a frame of grouped cells. Cells that differ in no known column are pooled.
 
-    `premium_rate`, per unit of sum insured, is optional. `classes` names the columns to fit apart:
-    by default `sex` and `smoker`, if they are there. Cells that differ in no such way are pooled.
-    With `initial_exposure`, those who leave were counted to the end of the year.
+    Args:
+        cells: A frame with `issue_age`, `policy_year`, `exposure`, and `deaths`, `lapses` or both.
+            It may have `premium_rate` per unit of sum insured, or `level_term` and `premium_jump`.
+        classes: The columns to fit apart. By default they are `sex` and `smoker`, if present.
+        initial_exposure: Whether those who leave were counted to the end of the year.
+        factors: Columns whose levels each multiply lapse, within one fit.
+        by_amount: Weigh by `exposure_amount`, `death_amount` and `lapse_amount`, or else by each
+            cell's `sum_insured` for one policy.
+
+    Returns:
+        An `Experience`, for `calibrate`.
+
+    >>> import jaxins as ji
+    >>> cells = {"issue_age": [40, 40], "policy_year": [1, 1], "exposure": [9, 6], "lapses": [1, 2]}
+    >>> ji.experience_from_cells(cells).describe()["Lapses"]
+    '3'
     """
-    return cells_experience(as_frame(cells), classes, None, initial_exposure)
+    grouping = Grouping(classes, factors, by_amount)
+    return cells_experience(as_frame(cells), grouping, None, initial_exposure)
 
 
-def cells_experience(
-    frame: Any, classes: Sequence[str] | None, rows: Any, initial: bool
-) -> Experience:
+def cells_experience(frame: Any, grouping: Grouping, rows: Any, initial: bool) -> Experience:
     """`rows` are the numbers by which to name bad rows."""
-    table, classes = study_columns(frame, CELL_COLUMNS, classes)
+    known = CELL_COLUMNS | (AMOUNT_COLUMNS if grouping.by_amount else {})
+    table, grouping = study_columns(frame, known, grouping)
     missing = [n for n in ("issue_age", "policy_year", "exposure") if n not in table.columns]
     if missing or not table.columns.keys() & EVENTS:
         raise InputError(
@@ -98,43 +145,83 @@ def cells_experience(
         "exposure": table.numbers("exposure", NON_NEGATIVE),
         **{name: table.numbers(name, NON_NEGATIVE, blank=np.nan) for name in EVENTS},
     }
-    if "premium_rate" in table.columns:
+    if jumps := jump_columns(table):
+        cells |= jumps
+    elif "premium_rate" in table.columns:
         cells["premium_rate"] = table.numbers("premium_rate", POSITIVE)
     for name in EVENTS:
         table.reject((cells[name] > 0) & (cells["exposure"] == 0), f"it has {name} but no exposure")
     if initial:
-        exits, exposed = np.nansum([cells[name] for name in EVENTS], axis=0), cells["exposure"]
-        table.reject(
-            table.sound & (exits > 0) & (exits >= exposed), "all its initial exposure leaves"
-        )
-        with np.errstate(all="ignore"):
-            cells["exposure"] = np.where(exits > 0, exits / -np.log1p(-exits / exposed), exposed)
-    labels = class_labels(table, classes)
+        exits = np.nansum([cells[name] for name in EVENTS], axis=0)
+        too_many = table.sound & (exits > cells["exposure"] * (1 + 1e-9))
+        table.reject(too_many, "more leave than its initial exposure holds")
+    if grouping.by_amount:
+        cells |= _amounts(table, cells)
+    labels = class_labels(table, grouping)
     refuse_problems(table, rows)
-    return pooled(pl.DataFrame(cells | labels), classes)
+    experience = pooled(pl.DataFrame(cells | labels), grouping)
+    if not initial or jumps:
+        return dataclasses.replace(experience, initial_exposure=initial)
+    # Only a pooled cell tells its rate. Where everyone still leaves, they do so in mid-year.
+    exposed, exits = pl.col("exposure"), pl.sum_horizontal(EVENTS)
+    some_stay = pl.when(exits >= exposed).then(exposed / 2).when(exits > 0)
+    central = some_stay.then(exits / -(-exits / exposed).log1p()).otherwise(exposed)
+    return dataclasses.replace(experience, cells=experience.cells.with_columns(exposure=central))
+
+
+def jump_columns(table: Policies) -> dict[str, np.ndarray]:
+    if "premium_jump" not in table.columns:
+        return {}
+    if "level_term" not in table.columns:
+        doubt = "premium_jump is not used without level_term; try --fill level_term=10"
+        warnings.warn(doubt, InputWarning, stacklevel=4)
+        return {}
+    return {
+        "level_term": table.numbers("level_term", _POLICY_YEAR),
+        "premium_jump": table.numbers("premium_jump", POSITIVE),
+    }
+
+
+def _amounts(table: Policies, counts: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Exposure and exits by amount, scaled so that the total exposure stays as it is."""
+    names = {"exposure": "exposure_amount", "deaths": "death_amount", "lapses": "lapse_amount"}
+    needed = [column for name, column in names.items() if name in table.columns]
+    if all(column in table.columns for column in needed):
+        found = {n: table.numbers(c, NON_NEGATIVE, blank=np.nan) for n, c in names.items()}
+        found["exposure"] = table.numbers("exposure_amount", NON_NEGATIVE)
+    elif "sum_insured" in table.columns:
+        sums = table.numbers("sum_insured", POSITIVE)
+        found = {name: counts[name] * sums for name in names}
+    else:
+        raise InputError(f"to weigh by amount needs sum_insured, or {' and '.join(needed)}")
+    scale = np.nansum(counts["exposure"]) / (np.nansum(found["exposure"]) or 1.0)
+    return {name: amounts * scale for name, amounts in found.items()}
 
 
 def study_columns(
-    frame: Any, aliases: Mapping[str, tuple[str, ...]], classes: Sequence[str] | None
-) -> tuple[Policies, tuple[str, ...]]:
-    """A study's known columns under their standard names, and its class columns."""
+    frame: Any, aliases: Mapping[str, tuple[str, ...]], grouping: Grouping
+) -> tuple[Policies, Grouping]:
+    """A study's known columns under their standard names, and the grouping with those names."""
     headers = [str(header) for header in frame.columns]
-    if isinstance(classes, str):
-        classes = [classes]
-    names = tuple(
-        recognise(headers, CLASS_ALIASES) if classes is None else map(plain_name, classes)
-    )
-    found = recognise(
-        headers, {name: CLASS_ALIASES.get(name, ()) for name in names} | dict(aliases)
-    )
+
+    def names_of(given: Sequence[str]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(map(plain_name, [given] if isinstance(given, str) else given)))
+
+    factors = names_of(grouping.factors)
+    usual = (c for c in recognise(headers, CLASS_ALIASES) if c not in map(standard_name, factors))
+    classes = tuple(usual) if grouping.classes is None else names_of(grouping.classes)
+    names = {name: CLASS_ALIASES.get(name, ()) for name in (*classes, *factors)}
+    found = recognise(headers, names | dict(aliases))
     for name in names:
-        if name in aliases or name not in found:
-            raise InputError(f"{name} cannot be a class; the columns are {', '.join(headers)}")
-    return columns_of(frame, found), names
+        if name in aliases or name not in found or (name in classes and name in factors):
+            kind = "factor" if name in factors else "class"
+            raise InputError(f"{name} cannot be a {kind}; the columns are {', '.join(headers)}")
+    return columns_of(frame, found), grouping._replace(classes=classes, factors=factors)
 
 
-def class_labels(table: Policies, classes: Sequence[str]) -> dict[str, pl.Series]:
-    labels = {name: class_names(name, table.columns[name]) for name in classes}
+def class_labels(table: Policies, grouping: Grouping) -> dict[str, pl.Series]:
+    labels = {name: class_names(name, table.columns[name]) for name in grouping.classes or ()}
+    labels |= {n: class_names(standard_name(n), table.columns[n]) for n in grouping.factors}
     for name, column in labels.items():
         table.reject((column == "").to_numpy(), f"{name} is empty")
     return labels
@@ -150,8 +237,9 @@ def refuse_problems(table: Policies, rows: Any) -> None:
         raise InputError(listing("the experience has bad rows:", problems))
 
 
-def pooled(cells: pl.DataFrame, classes: tuple[str, ...], counted: bool = True) -> Experience:
+def pooled(cells: pl.DataFrame, grouping: Grouping, counted: bool = True) -> Experience:
     """Add up the cells that are alike, and drop those with no exposure."""
+    classes = tuple(grouping.classes or ())
     cells = cells.with_columns(pl.col(EVENTS).fill_nan(None), pl.col("policy_year").cast(pl.Int64))
     keys = [name for name in cells.columns if name not in ("exposure", *EVENTS)]
     seen = {f"_{name}": pl.col(name).is_not_null() for name in EVENTS}
@@ -166,4 +254,4 @@ def pooled(cells: pl.DataFrame, classes: tuple[str, ...], counted: bool = True) 
     )
     if cells.is_empty():
         raise InputError("the experience has no exposure on which deaths or lapses were observed")
-    return Experience(cells, classes, counted)
+    return Experience(cells, classes, counted, 0, tuple(grouping.factors), grouping.by_amount)

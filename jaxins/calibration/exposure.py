@@ -16,8 +16,11 @@ from jaxins.bases.columns import ALIASES, plain_name
 from jaxins.bases.policies import Policies, as_frame
 from jaxins.calibration.experience import (
     ISSUE_AGE,
+    JUMPS,
     Experience,
+    Grouping,
     class_labels,
+    jump_columns,
     pooled,
     refuse_problems,
     study_columns,
@@ -28,7 +31,10 @@ from jaxins.pricing.contract import LONGEST_TERM
 
 DATES = ("issue_date", "exit_date", "entry_date")
 RECORD_COLUMNS: dict[str, tuple[str, ...]] = {
-    **{name: ALIASES[name] for name in ("issue_age", "sum_insured", "premium", "policy_count")},
+    **{
+        name: ALIASES[name]
+        for name in ("issue_age", "sum_insured", "premium", "policy_count", *JUMPS)
+    },
     "issue_date": ("date_of_issue", "start_date", "inception_date", "commencement_date"),
     "exit_date": ("date_of_exit", "termination_date", "term_date", "end_date"),
     "entry_date": ("observed_from",),
@@ -55,6 +61,8 @@ def experience_from_policies(
     study_end: Day = None,
     duration_unit: str = "years",
     classes: Sequence[str] | None = None,
+    factors: Sequence[str] = (),
+    by_amount: bool = False,
 ) -> Experience:
     """Experience from `issue_age`, `status`, and `issue_date` with `exit_date` or a `duration`.
 
@@ -64,14 +72,16 @@ def experience_from_policies(
     never occurs counts as not observed.
     """
     study = study_start, study_end
-    return policies_experience(as_frame(policies), classes, None, study, duration_unit)
+    return policies_experience(
+        as_frame(policies), Grouping(classes, factors, by_amount), None, study, duration_unit
+    )
 
 
 def policies_experience(
-    frame: Any, classes: Sequence[str] | None, rows: Any, study: tuple[Day, Day], unit: str
+    frame: Any, grouping: Grouping, rows: Any, study: tuple[Day, Day], unit: str
 ) -> Experience:
     """`rows` are the numbers by which to name bad rows."""
-    table, classes = study_columns(frame, RECORD_COLUMNS, classes)
+    table, grouping = study_columns(frame, RECORD_COLUMNS, grouping)
     given = table.columns.keys()
     dated = {"issue_date", "exit_date"} <= given
     if not ({"issue_age", "status"} <= given and (dated or "duration" in given)):
@@ -80,8 +90,15 @@ def policies_experience(
             f"duration; their columns are {', '.join(map(str, frame.columns))}; see --column"
         )
     status, counts = _statuses(table), table.numbers("policy_count", NON_NEGATIVE, absent=1.0)
-    keys = {"issue_age": table.numbers("issue_age", ISSUE_AGE), **class_labels(table, classes)}
-    if "premium_rate" in given:
+    keys = {"issue_age": table.numbers("issue_age", ISSUE_AGE), **class_labels(table, grouping)}
+    if grouping.by_amount:
+        if "sum_insured" not in given:
+            raise InputError("to weigh by amount needs the column sum_insured")
+        amounts = counts * table.numbers("sum_insured", POSITIVE)
+        counts = amounts * np.nansum(counts) / (np.nansum(amounts) or 1.0)
+    if jumps := jump_columns(table):
+        keys |= jumps
+    elif "premium_rate" in given:
         keys["premium_rate"] = table.numbers("premium_rate", POSITIVE)
     elif {"premium", "sum_insured"} <= given:
         with np.errstate(all="ignore"):
@@ -104,7 +121,7 @@ def policies_experience(
     unseen = {
         name: np.nan for name, kind in zip(exits, _STATUSES, strict=False) if kind not in status
     }
-    return pooled(cells.drop("record").with_columns(**unseen), classes)
+    return pooled(cells.drop("record").with_columns(**unseen), grouping)
 
 
 def _statuses(table: Policies) -> np.ndarray:

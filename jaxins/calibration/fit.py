@@ -17,11 +17,13 @@ from jaxins.bases.classes import assign_tables, check_classes
 from jaxins.bases.fitted import YEARLY_GRID, ClassModel, FittedBasis
 from jaxins.bases.policies import Policies
 from jaxins.bases.tables import Tables, class_tables
-from jaxins.calibration.cohorts import arrange, company_rates
+from jaxins.calibration.cohorts import arrange, company_rates, factors_of
+from jaxins.calibration.diagnostics import AbstractCalibration
 from jaxins.calibration.experience import EVENTS, Experience, experience_from_cells
 from jaxins.calibration.identify import fit_class
 from jaxins.calibration.likelihood import Problem
 from jaxins.calibration.plan import DEFAULTS, Plan, default_plan
+from jaxins.calibration.renewal_result import fit_renewal
 from jaxins.calibration.result import Calibration, FittedClass, cohorts_of
 from jaxins.calibration.rounds import Settings
 from jaxins.errors import InputError
@@ -58,7 +60,9 @@ def calibrate(
     max_steps: int = 5000,
     grid: Grid | None = None,
     progress: Callable[[int, float], None] | None = None,
-) -> Calibration:
+    lapse_timing: str | None = None,
+    grace_days: float | None = None,
+) -> Any:
     """Fit a model to an `Experience`, or to a frame of cells, by Poisson likelihood.
 
     With no `model`, it fits steps of biological age, select factors and a "power" or "saturating"
@@ -76,9 +80,46 @@ def calibrate(
     - `progress` is told the steps taken and the deviance, after each round.
 
     A part that the data cannot tell is held at its starting value, and named in the result.
+
+    With the columns `level_term` and `premium_jump`, it fits a renewal instead. `mortality` is then
+    needed, `lapse` holds ordinary lapse only, and `assume` may state the health_spread,
+    selectivity, elasticity, health_effect and yearly_rise. `lapse_timing` and `grace_days` are then
+    those of the study's policies.
     """
     if not isinstance(experience, Experience):
         experience = experience_from_cells(experience)
+    freeze, steps = (
+        [freeze] if isinstance(freeze, str) else freeze,
+        as_count(max_steps, "max_steps"),
+    )
+    if not isinstance(interest, Interest) and (interest is not None or model is None):
+        interest = np.asarray(0.04 if interest is None else interest).tolist()
+    if experience.has_jumps:
+        if model or grid or response != "power" or smoothing is not None:
+            raise InputError(
+                "a study with premium jumps takes no model, response, smoothing or grid"
+            )
+        with jax.enable_x64(True):
+            return _checked(
+                fit_renewal(
+                    experience,
+                    mortality,
+                    lapse,
+                    interest,  # type: ignore[arg-type]
+                    assume=assume or {},
+                    freeze=freeze,
+                    free=[free] if isinstance(free, str) else free,
+                    lapse_timing=lapse_timing or "continuous",
+                    grace_days=grace_days,
+                    reference_rate=reference_rate,
+                    most_steps=steps,
+                    progress=progress,
+                )
+            )
+    if grace_days is not None or lapse_timing not in (None, "continuous"):
+        raise InputError(
+            "lapse_timing and grace_days are for a study with level_term and premium_jump"
+        )
     tables = {
         side: class_tables(given, side)
         for side, given in zip(_SIDES, (mortality, lapse), strict=True)
@@ -91,13 +132,10 @@ def calibrate(
         enforce(Requirement("smoothing", as_floats(smoothing, "smoothing"), NON_NEGATIVE))
     if not isinstance(optimiser, optax.GradientTransformation):
         raise InputError(f"optimiser must be such as optax.adam(0.05), but is {optimiser!r}")
-    steps = as_count(max_steps, "max_steps")
     settings = Settings(optimiser, smoothing, steps, experience.counted, progress)
     grid = grid or (YEARLY_GRID if model is None or tables else _FINE_GRID)
     if not isinstance(grid, Grid) or grid.extrapolate:
         raise InputError("grid must be a Grid with extrapolate=False")
-    if not isinstance(interest, Interest) and (interest is not None or model is None):
-        interest = np.asarray(0.04 if interest is None else interest).tolist()
 
     def fit(cells: pl.DataFrame) -> FittedClass:
         classes = {name: cells[name][0] for name in experience.classes}
@@ -106,14 +144,18 @@ def calibrate(
             pl.lit(None, pl.Float64).alias(EVENTS[_SIDES.index(side)]) for side in held
         )
         reference = _reference(cells, model, reference_rate)
-        entry = ClassModel(model, classes, reference, **held)  # type: ignore[arg-type]
+        factors = factors_of(cells, experience.factors)
+        entry = ClassModel(model, classes, reference, **held, factors=factors)  # type: ignore[arg-type]
         unseen = _unseen_sides(cells, entry)
+        if factors and "lapse" in unseen:
+            raise InputError("factors act on lapse, so lapse must be observed, and not held")
         if model is None:
             cohorts, _ = arrange(cells, np.ones(cells.height))
             rates, price = interest_of(interest), reference_rate or 1.0  # type: ignore[arg-type]
             plan = default_plan(cohorts, stated, response, price, rates, falling_lapse)
         else:
             plan = Plan.of(_prepared(model, interest, grid), falling_lapse)
+        plan.parameters = plan.parameters.with_factors(factors)
         named = plan.parameters.named
         frozen = named(freeze) + [p for p in plan.parameters.parts if p.name.startswith(unseen)]
         plan.fixed |= {part.name for part in frozen}
@@ -126,9 +168,12 @@ def calibrate(
 
     with jax.enable_x64(True):
         fits = tuple(map(fit, experience.by_class()))
-    result = Calibration(experience, fits, grid, interest, model is not None)
+    return _checked(Calibration(experience, fits, grid, interest, model is not None))
+
+
+def _checked(result: AbstractCalibration) -> AbstractCalibration:
     if not result.converged:
-        warnings.warn(result.message, stacklevel=2)
+        warnings.warn(result.message, stacklevel=3)
     return result
 
 

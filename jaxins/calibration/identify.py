@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import polars as pl
 
+from jaxins.bases.factors import Factor
 from jaxins.calibration.assumptions import Assumption, doubtful_parts, vagueness
 from jaxins.calibration.likelihood import Problem
 from jaxins.calibration.parameters import Parameters, Part, Vector
@@ -17,6 +18,11 @@ from jaxins.model.model import Model
 from jaxins.model.names import entry_labels
 
 Z_95 = 1.959963984540054
+PARAMETER_COLUMNS = {
+    **dict.fromkeys(("parameter", "entry"), pl.String),
+    **dict.fromkeys(("estimate", "standard_error", "lower", "upper"), pl.Float64),
+    "source": pl.String,
+}
 _BY_DEFAULT = "the data bear on it only through the model's shape, so it is fitted only if freed"
 
 
@@ -33,6 +39,13 @@ class ClassFit:
     def model(self, vector: Vector | None = None) -> Model:
         parameters = Parameters(self.plan.model, self.plan.parameters.parts)
         return parameters.model(self.estimate.vector if vector is None else vector)
+
+    def fitted(self, factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
+        parts = [part for part in self.plan.parameters.parts if part.levels is not None]
+        return tuple(
+            Factor.of(x.column, x.levels, np.append(1, self.estimate.linear.values[part.span]))
+            for x, part in zip(factors, parts, strict=True)
+        )
 
     @property
     def dispersion(self) -> np.ndarray:
@@ -57,7 +70,9 @@ class ClassFit:
         linear, held = self.estimate.linear, {a.part for a in self.held}
         errors, rows = self.errors(linear.value_slopes), []
         for part in self.plan.parameters.parts:
-            values, labels = linear.values[part.span], entry_labels(self.plan.model, part.name)
+            if not (values := linear.values[part.span]).size:
+                continue
+            labels = part.levels or entry_labels(self.plan.model, part.name)
             # How many exits a rate bears on, from the effect of that entry alone.
             alone = np.linalg.pinv(linear.value_slopes[part.span, part.span] / _nonzero(values))
             information = linear.information.sum(axis=0)[part.span, part.span]
@@ -77,9 +92,7 @@ class ClassFit:
                     source = "fitted"
                 bounds = _interval(part, value, error) if source == "fitted" else [None] * 3
                 rows.append((part.name, labels[i], value, *bounds, source))
-        numbers = dict.fromkeys(("estimate", "standard_error", "lower", "upper"), pl.Float64)
-        schema = {"parameter": pl.String, "entry": pl.String, **numbers, "source": pl.String}
-        return pl.DataFrame(rows, schema, orient="row")
+        return pl.DataFrame(rows, PARAMETER_COLUMNS, orient="row")
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxins.calibration.parameters import Parameters, Vector
 from jaxins.model.ageing import at_issue_age
 from jaxins.model.checks import Scalar
 from jaxins.model.health import BrownianMotion
-from jaxins.model.model import lapse_form
+from jaxins.model.model import lapse_form, with_lapse_times
 from jaxins.model.rates import StepRate
 from jaxins.solvers.grid.solver import Grid
 from jaxins.solvers.grid.yearly import Frame, frame_of, yearly_hazards
@@ -64,6 +64,9 @@ class Problem(eqx.Module):
 
             def hazards(vector: Vector) -> Array:
                 model = at_issue_age(self.parameters.model(vector), cohort.ages)
+                if cohort.design is not None:
+                    factor = jnp.exp(cohort.design @ self.parameters.log_factors(vector))
+                    model = with_lapse_times(model, factor)
                 price, years = cohort.premium_rates, len(cohort.events)
                 return yearly_hazards(model, price, self.grid, years, cohort.held, frame)[0]
 

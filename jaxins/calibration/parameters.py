@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxins.bases.factors import Factor
 from jaxins.errors import InputError
 from jaxins.model.model import Model
 from jaxins.model.names import edges_of, is_named, leaves_by_name, with_leaves
@@ -37,6 +38,7 @@ class Part(NamedTuple):
     first: int
     shape: tuple[int, ...]
     scale: Scale
+    levels: tuple[str, ...] | None = None  # Those of a factor on lapse, which is not in the model.
 
     @property
     def span(self) -> slice:
@@ -88,7 +90,17 @@ class Parameters(eqx.Module):
 
     def vector(self, model: Model) -> Vector:
         leaves = leaves_by_name(model)
-        return np.concatenate([part.free(leaves[part.name]) for part in self.parts])
+        return np.concatenate([p.free(leaves.get(p.name, np.ones(p.shape))) for p in self.parts])
+
+    def with_factors(self, factors: Sequence[Factor]) -> Self:
+        parts = list(self.parts)
+        for column, (_, *levels), *_ in factors:
+            first = parts[-1].span.stop
+            parts.append(Part(f"factor.{column}", first, (len(levels),), "positive", (*levels,)))
+        return type(self)(self.template, tuple(parts))
+
+    def log_factors(self, vector: Vector) -> Float[Array, " levels"]:
+        return jnp.concatenate([vector[p.span] for p in self.parts if p.levels is not None])
 
     def values(self, vector: Vector) -> Vector:
         return jnp.concatenate([part.value(vector) for part in self.parts])

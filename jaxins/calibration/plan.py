@@ -51,7 +51,7 @@ class Plan:
             p.name.split(".")[0] for p in free if p.field in ("rates", "intercept", "slope")
         }
         columns, curves = [np.zeros((0, size))], []
-        for part in free:
+        for part in (part for part in free if part.span.stop > part.first):
             entries, unit = self.entries(part), np.eye(size)[part.span]
             if part.scale == "falling":
                 columns.append(unit[[0, *entries[1:]]])

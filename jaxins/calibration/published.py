@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.classes import hazards_by_issue_age, last_issue_age
-from jaxins.calibration.experience import EVENTS, ISSUE_AGE, Experience, pooled
+from jaxins.calibration.experience import EVENTS, ISSUE_AGE, Experience, Grouping, pooled
 from jaxins.errors import InputError
 from jaxins.model.table import CLOSING_HAZARD, Decrement, Table
 from jaxins.pricing.contract import LONGEST_TERM
@@ -51,7 +51,7 @@ def experience_from_tables(
             frames.append(pl.DataFrame(cells | {"exposure": exposure} | counts))
     if not frames:
         raise InputError("give a mortality table, a lapse table or both")
-    return pooled(pl.concat(frames), (), counted=False)
+    return pooled(pl.concat(frames), Grouping(), counted=False)
 
 
 def _published(table: Table, age: int) -> np.ndarray:

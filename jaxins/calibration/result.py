@@ -57,7 +57,7 @@ def cohorts_of(entry: ClassModel, cells: pl.DataFrame) -> tuple[Cohorts, np.ndar
         prices = _relative_prices(entry, cells)
     if isinstance(lapse, AbstractLapse):
         prices = prices * float(lapse.reference)
-    cohorts, cohort = arrange(cells, prices)
+    cohorts, cohort = arrange(cells, prices, entry.factors)
     if (held := entry.held()) is None:
         return cohorts, cohort
     for age in cohorts.ages[has_no_rates(held, cohorts.ages)][:1]:
@@ -77,7 +77,7 @@ def _relative_prices(entry: ClassModel, cells: pl.DataFrame) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(diagnostics.AbstractCalibration):
     """The result of `calibrate`. Where the experience has classes, its methods need them."""
 
     experience: Experience
@@ -87,29 +87,27 @@ class Calibration:
     _own_model: bool
 
     @property
-    def converged(self) -> bool:
-        return all(one.fit.estimate.failure is None for one in self._fits)
-
-    @property
     def message(self) -> str:
-        """Whether the fit converged and, if not, why."""
         failures = [
             f"the fit{_topic('', one.entry, ' for ')} did not converge: {one.fit.estimate.failure}"
             for one in self._fits
             if one.fit.estimate.failure
         ]
-        return "; ".join(failures) or "converged"
+        return "; ".join(failures) or diagnostics.CONVERGED
 
     @functools.cached_property
     def basis(self) -> AbstractBasis:
         """Ready for `price_portfolio` and `save_basis`. A fit that did not converge has none."""
         self._require_convergence()
-        models = tuple(dataclasses.replace(e, model=fit.model()) for e, _, fit in self._fits)
+        models = tuple(
+            dataclasses.replace(e, model=fit.model(), factors=fit.fitted(e.factors))
+            for e, _, fit in self._fits
+        )
         cells, only = self.experience.cells, models[0]
         issued = cells["issue_age"].to_numpy()
         oldest = np.max(issued + cells["policy_year"].to_numpy())
         ages = float(max(issued.min() // 1 - _REACH, 0)), float(oldest // 1 + _REACH / 2)
-        if self._own_model and not (only.classes or only.mortality or only.lapse):
+        if self._own_model and not (only.classes or only.mortality or only.lapse or only.factors):
             return ModelBasis(only.model, ages, self._notes(), self._grid)
         return FittedBasis(models, ages, self._notes(), self._grid)
 
@@ -128,20 +126,9 @@ class Calibration:
             one.fit.table().select(*_literals(one.entry), pl.all()) for one in self._fits
         )
 
-    @functools.cached_property
-    def residuals(self) -> pl.DataFrame:
-        """For each cell and kind of exit: actual, expected, deviance and residual."""
-        return self.predict(self.experience)
-
-    @property
-    def deviance(self) -> dict[str, float]:
-        totals = self.residuals.group_by("exit").agg(pl.col("deviance").sum()).sort("exit")
-        return dict(totals.iter_rows())
-
     def predict(self, experience: Experience) -> pl.DataFrame:
         """The table of `residuals` for any experience, such as a part that was left out."""
-        if set(experience.classes) != set(self.experience.classes):
-            raise InputError(f"the experience needs the classes {self.experience.classes}")
+        self._require_classes(experience)
         frames = []
         for cells in experience.by_class():
             entry, _, fit = self._class({name: cells[name][0] for name in experience.classes})
@@ -154,10 +141,6 @@ class Calibration:
             own = hazards[cohort, cells["policy_year"].to_numpy() - 1]
             frames.append(diagnostics.residuals(cells, own, fit.dispersion, fit.growth))
         return pl.concat(frames)
-
-    def actual_to_expected(self, by: str = "policy_year") -> pl.DataFrame:
-        """With 95% intervals: by "policy_year", "age", "issue_age", "price" or a class column."""
-        return diagnostics.actual_to_expected(self.residuals, by, self.experience.classes)
 
     def interval(self, function: Callable[[Model], Scalar], classes: Classes = None) -> Interval:
         """Carry the uncertainty through any differentiable function of your own model."""
@@ -237,13 +220,10 @@ class Calibration:
                         f"deviance {deviance:,.1f} on {count:,} cells and {used:.1f} effective "
                         f"parameters; dispersion {scatter:.3g}"
                     ) + f", and a misfit of {np.sqrt(scatter * growth):.1%}" * bool(growth)
-            table = fit.table().filter(pl.col("entry") == "", source="fitted")
-            for name, _, value, _, lower, upper, _ in table.iter_rows():
-                facts[_topic(name, entry)] = f"{value:.4g} (95%: {lower:.4g} to {upper:.4g})"
+            brief = (pl.col("entry") == "") | pl.col("parameter").str.starts_with("factor.")
+            for name, interval in diagnostics.described(fit.table().filter(brief)).items():
+                facts[_topic(name, entry)] = interval
         return facts | self._held()
-
-    def __repr__(self) -> str:
-        return "\n  ".join(["Calibration", *(f"{k}: {v}" for k, v in self.describe().items())])
 
     def _held(self) -> dict[str, str]:
         by_class: dict[str, dict[str, str]] = {}
@@ -278,10 +258,6 @@ class Calibration:
         if self._interest is not None:
             notes["Interest"] = describe_interest(self._interest)
         return notes | self._held()
-
-    def _require_convergence(self) -> None:
-        if not self.converged:
-            raise InputError(self.message)
 
     def _class(self, classes: Classes) -> FittedClass:
         given = {plain_name(name): pl.Series([str(x)]) for name, x in (classes or {}).items()}

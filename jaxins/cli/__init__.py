@@ -10,8 +10,10 @@ import jaxins
 from jaxins.cli.basis import basis
 from jaxins.cli.calibrate import calibrate
 from jaxins.cli.display import warn
+from jaxins.cli.optimise import optimise
 from jaxins.cli.price import price
 from jaxins.cli.project import project
+from jaxins.cli.rates import rates
 from jaxins.cli.record import ARGUMENTS
 from jaxins.cli.reprice import reprice
 from jaxins.cli.sensitivities import sensitivities
@@ -21,7 +23,10 @@ from jaxins.cli.value import value
 from jaxins.errors import InputError, InputWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (price, value, calibrate, sensitivities, stress, project, reprice, basis, tables):
+for command in (
+    *(price, value, calibrate, sensitivities, stress),
+    *(project, reprice, rates, optimise, basis, tables),
+):
     app.command()(command)
 
 

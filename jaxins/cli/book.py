@@ -33,9 +33,14 @@ class InForceOptions:
         ),
     ] = None
     policy_fee: Annotated[float, _option("AMOUNT", "A year, added to premiums from --rates.")] = 0.0
+    scale: Annotated[
+        Path | None, _option("FILE", "Multiples of the premium, as jaxins optimise writes them.")
+    ] = None
 
     def files(self) -> list[Path]:
-        return [Path(name) for _, name in pairs(self.rates, "--rates")]
+        return [Path(name) for _, name in pairs(self.rates, "--rates")] + [
+            *filter(None, [self.scale])
+        ]
 
     def build(self, files: FileOptions, curve_from: str = "issue") -> dict[str, Any]:
         """The keywords of a job."""
@@ -45,7 +50,13 @@ class InForceOptions:
             name: read_rates(path, **files.shared(name))
             for name, path in pairs(self.rates, "--rates")
         }
-        return vars(self) | {"rates": rates, "curve_from": self.curve_from or curve_from}
+        choices = files.shared("scale") | {"columns": {"rate": "multiple"}}
+        scale = self.scale and read_rates(self.scale, **choices)
+        return vars(self) | {
+            "rates": rates,
+            "scale": scale,
+            "curve_from": self.curve_from or curve_from,
+        }
 
     def describe(self) -> dict[str, str]:
         facts = {"Valuation date": self.valuation_date} if self.valuation_date else {}
@@ -54,4 +65,6 @@ class InForceOptions:
                 name == "premium" and self.policy_fee
             )
             facts[f"Rates for {name}"] = f"{path}, per 1,000 insured{fee}; each last year goes on"
+        if self.scale:
+            facts["Scale"] = f"{self.scale}, for the policies that have not reached its first year"
         return facts

@@ -39,6 +39,10 @@ class StudyOptions:
     initial_exposure: Annotated[
         bool, _study(None, "Exits were exposed to the year's end.", "--initial-exposure")
     ] = False
+    factor: Annotated[
+        list[str] | None, _study("COLUMN", "Each of its levels multiplies lapse; may be repeated.")
+    ] = None
+    by_amount: Annotated[bool, _study(None, "Weigh by sum insured.", "--by-amount")] = False
 
 
 @dataclasses.dataclass
@@ -47,7 +51,11 @@ class FitOptions:
     lapse: Annotated[list[str] | None, _fit("TABLE|RATE", "Hold lapse at this.")] = None
     interest: Annotated[str, _fit("RATE|FILE", "For the basis. Default 4%.")] = "4%"
     assume: Annotated[
-        list[str] | None, _fit("NAME=X", "volatility, health_spread, selectivity or elasticity.")
+        list[str] | None,
+        _fit(
+            "NAME=X",
+            "volatility, health_spread, selectivity, elasticity, health_effect or yearly_rise.",
+        ),
     ] = None
     response: Annotated[str, _fit("NAME", "To price: power (the default) or saturating.")] = "power"
     reference_rate: Annotated[
@@ -59,6 +67,10 @@ class FitOptions:
     ] = None
     smoothing: Annotated[float | None, _fit("X", "Default: chosen from the data.")] = None
     max_steps: Annotated[int, _fit("N", "Of the optimiser. Default 5000.")] = 5000
+    lapse_timing: Annotated[
+        str | None, _fit("continuous|due-dates", "Of the policies in a study with premium jumps.")
+    ] = None
+    grace_days: Annotated[float | None, _fit("N", "Likewise. Default 0.")] = None
 
     def arguments(self, files: FileOptions) -> dict[str, Any]:
         stated = {
@@ -105,6 +117,8 @@ def calibrate(
         study_end=study.study_end,
         duration_unit=study.duration_unit,
         initial_exposure=study.initial_exposure,
+        factors=study.factor or (),
+        by_amount=study.by_amount,
         **files.main(),
     )
     print_section("Experience", experience.describe())
@@ -125,15 +139,24 @@ def calibrate(
         write_results(fit.parameters, parameters, run_record(fit.basis, sections))
     print_section("Fit", fit.describe() | {"Interest": sections["Basis"]["Interest"]})
     views = "age", "policy_year", *["price"] * ("premium_rate" in experience.cells.columns)
+    views += *["premium_jump"] * experience.has_jumps, *experience.factors
     for by in views:
-        print_table(fit.actual_to_expected(by), _FORMATS | {by: ".3g"})
-    with working("Pricing a sample policy"):
-        sample, table = _sample_policy(fit, ranges)
-    print_section("Premium", sample)
+        print_table(
+            fit.actual_to_expected(by), _FORMATS | ({} if by in experience.factors else {by: ".3g"})
+        )
+    sample: dict[str, str]
+    if experience.has_jumps:
+        sample, table, answer = {}, None, _shock(fit)
+        print_section("Renewal", {"Shock lapse": answer})
+    else:
+        with working("Pricing a sample policy"):
+            sample, table = _sample_policy(fit, ranges)
+        answer = f"For {sample['Policy']}, break-even is {sample['Break-even']}."
+        print_section("Premium", sample)
     if table is not None:
         print_table(table, _FORMATS)
     if report is not None:
-        answer = f"The fit converged. For {sample['Policy']}, break-even is {sample['Break-even']}."
+        answer = f"The fit converged. {answer}"
         with reporting(report, f"Calibration to {study.experience.name}", answer, sections) as page:
             page.facts(None, fit.describe())
             for by in views:
@@ -143,6 +166,18 @@ def calibrate(
                 page.table(None, *cells_of(table, _FORMATS))
     print_section(
         "Result", {"Written to": ", ".join(str(p) for p in (out, parameters, report) if p)}
+    )
+
+
+def _shock(fit: "Calibration") -> str:
+    import polars as pl
+
+    last_level_year = pl.col("policy_year") == pl.col("level_term")
+    cells = fit.residuals.filter(last_level_year, exit="lapses")
+    exposure, actual, expected = cells.select("exposure", "actual", "expected").sum().row(0)
+    return (
+        f"In the last level year, lapses are {actual / exposure:.1%} of the exposure, "
+        f"and the model gives {expected / exposure:.1%}."
     )
 
 

@@ -143,6 +143,11 @@ class PolicyOptions:
         list[str] | None, _policy("COLUMN=VALUE", "Such as sex=F; may be repeated.", "--class")
     ] = None
 
+    @property
+    def by_column(self) -> dict[str, str]:
+        pairs = [part.partition("=") for entry in self.classes or () for part in entry.split(",")]
+        return {standard_name(column): value for column, _, value in pairs}
+
     def build(
         self, basis: "AbstractBasis", contract: "Contract", options: dict[str, Any]
     ) -> tuple["PolicyModel", "Contract", float]:
@@ -154,16 +159,14 @@ class PolicyOptions:
         from jaxins.engine.options import Options
         from jaxins.engine.terms import with_rate_tables
 
-        given = Options(**options)
-        pairs = [part.partition("=") for entry in self.classes or () for part in entry.split(",")]
-        classes = {standard_name(column): value for column, _, value in pairs}
+        given, classes = Options(**options), self.by_column
         if unknown := classes.keys() - {
             *basis.class_columns,
             *basis.factor_columns,
             *given.class_columns,
         }:
             raise InputError(f"this basis has no classes by {', '.join(sorted(unknown))}")
-        if given.rates:
+        if given.rates or given.scale:
             contract, self.premium = with_rate_tables(
                 contract, self.issue_age, classes, self.premium, given, basis.renews
             )

@@ -1,6 +1,7 @@
 """What commands print."""
 
 import contextlib
+import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING
@@ -19,6 +20,16 @@ def _print(lines: list[str]) -> None:
 
 def warn(doubt: str) -> None:
     print(f"Warning: {doubt}", file=sys.stderr, flush=True)
+
+
+def money(amount: float) -> str:
+    """As people say it: 12.3 million, 45,600 or 12.34."""
+    for name, unit in (("trillion", 1e12), ("billion", 1e9), ("million", 1e6)):
+        if abs(amount) >= 0.9995 * unit:
+            return f"{amount / unit:,.{max(2 - int(math.log10(abs(amount) / unit)), 0)}f} {name}"
+    if abs(amount) >= 1e4:
+        amount = float(f"{amount:.3g}")
+    return f"{amount:z,.{0 if abs(amount) >= 100 else 2}f}"
 
 
 def print_section(title: str, facts: Mapping[str, str]) -> None:

@@ -2,12 +2,13 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxins.bases.columns import recognise, standard_name
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions
@@ -46,6 +47,7 @@ class Job:
         conventions: Facts,
         outputs: list[Path | None],
         is_valuation: bool = False,
+        needed: Sequence[str] = (),
     ):
         import jax
 
@@ -69,6 +71,7 @@ class Job:
         self._problems: list[str] = []
         classes = *self.basis.class_columns, *self._options.class_columns
         found = known_columns(self._next.frame.columns, classes, self.basis.factor_columns)
+        found |= recognise(self._next.frame.columns, {standard_name(name): () for name in needed})
         self.group_columns = {name: found[name] for name in ("product", *classes) if name in found}
         used = _used(found, self._next, self.basis, in_force, is_valuation)
         self.assumptions = {

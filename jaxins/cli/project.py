@@ -57,9 +57,9 @@ def project(
     flows.insert_column(1, (flows["policy_year"] + (policy.issue_age - 1)).alias("age"))
 
     if assumptions.renews:
-        level = dataclasses.replace(contract, premium_schedule=1.0)
+        level = dataclasses.replace(contract, premium_schedule=1.0)  # type: ignore[arg-type]
         table = cash_flows(
-            own.model, level, own.reference_premium, years, own.solver
+            own.model, level, own.reference_premium or premium, years, own.solver
         ).mortality_rate
         ratio = (flows["mortality_rate"] / pl.Series(np.asarray(table))).fill_nan(None)
         flows.insert_column(4, ratio.alias("mortality_ratio"))

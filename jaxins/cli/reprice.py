@@ -17,11 +17,12 @@ if TYPE_CHECKING:
     from jaxins.pricing.reprice import Repricing
 
 _READING = {
-    "lapse_rate": "in the first year at the new price",
+    "lapse_rate": "in the first year at the new price, with any who leave at once",
     "mortality_ratio": "later claims, over those expected at the unchanged price's mortality",
     "value": "per policy in force when the price changes, and as of then",
     "ignoring selection": "the same lapses, but the unchanged price's mortality",
 }
+_USUAL_LEVEL_TERM = 10
 _FORMATS = {"price_change": "+.1%", "lapse_rate": ".2%", "mortality_ratio": ".2%"}
 
 
@@ -87,6 +88,21 @@ def reprice(
         ) as page:
             page.facts(None, {k: fact for k, fact in verdict.items() if k != "Break-even"})
             page.plot(ji.plot_repricing(result))
+            if assumptions.renews:
+                rise = int(
+                    np.argmax(np.diff(np.ravel(contract.premium_schedule), prepend=np.inf) > 0)
+                )
+                year = int(in_force.valuation_date[:4]) if in_force.valuation_date else None
+                level_term = from_year - 1 or rise or _USUAL_LEVEL_TERM
+                page.plot(
+                    ji.plot_renewal(
+                        assumptions,
+                        policy.issue_age,
+                        level_term,
+                        classes=policy.by_column,
+                        issue_year=year,
+                    )
+                )
             page.table("Price changes", *cells_of(table, _FORMATS))
     for title, facts in sections.items():
         print_section(title, facts)

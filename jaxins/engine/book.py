@@ -13,7 +13,8 @@ from jaxins.bases.policies import Policies, as_frame, is_pandas, policies_of
 from jaxins.engine.chunks import require_agreement
 from jaxins.engine.dates import read_dates
 from jaxins.engine.options import Options
-from jaxins.engine.rows import Rows, select
+from jaxins.engine.premiums import with_premiums
+from jaxins.engine.rows import Rows, select, with_multiples
 from jaxins.engine.terms import read_rows
 from jaxins.errors import InputError
 from jaxins.model.checks import checked_copy
@@ -50,15 +51,19 @@ class Portfolio(NamedTuple):
         contract: Contract | None,
         options: Options,
         all_in_force: bool = False,
+        needed: tuple[str, ...] = (),
     ) -> "Portfolio":
-        """Unless `all_in_force`, a policy with no premium stands at issue."""
+        """Unless `all_in_force`, a policy with no premium stands at issue.
+
+        `needed` names further columns to read.
+        """
         if not isinstance(contract, Contract | None):
             raise InputError(f"contract must be a Contract, but is {contract!r}")
         warn_of_single_precision()
         frame = as_frame(policies)
-        checked = policies_of(
-            frame, (*basis.class_columns, *options.class_columns), basis.factor_columns
-        )
+        needed = tuple(name for name in needed if name not in ("issue_age", "term", "premium_term"))
+        classes = *basis.class_columns, *options.class_columns, *needed
+        checked = policies_of(frame, classes, basis.factor_columns)
         default = plain_contract() if contract is None else checked_copy(contract, "contract")
         durations = read_dates(
             checked, options, needs_year=bool(getattr(basis, "table_year", None))
@@ -66,7 +71,9 @@ class Portfolio(NamedTuple):
         rows = read_rows(checked, default, options, durations, basis.renews)
         if not all_in_force:
             rows = rows._replace(duration=np.where(np.isnan(rows.premium_rate), 0.0, durations))
-        parts, lives, current = basis._place(checked, rows.lives, rows.is_level_whole_life)
+        multiples = None if options.scale is None else options.scale.multiples(checked, rows)
+        is_level = rows.is_level_whole_life & (multiples is None)
+        parts, lives, current = basis._place(checked, rows.lives, is_level)
         if basis.renews:
             lives = lives._replace(
                 paying_years=np.minimum(rows.terms["term"], rows.terms["premium_term"])
@@ -92,6 +99,8 @@ class Portfolio(NamedTuple):
                 own = own._replace(terms=own.terms | level, patterns={})
             if not assumptions.has_references:
                 own = own._replace(reference_rate=np.broadcast_to(1.0, len(own.duration)))
+            if multiples is not None:  # A scale multiplies the premium that broke even without it.
+                own = with_multiples(with_premiums(assumptions, own)[0], select(multiples, members))
             groups.append(Group(members, part, assumptions, own))
         require_agreement([group[2:] for group in groups])
         endings = np.where(

@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 
 from jaxins.bases.columns import plain_name
 from jaxins.engine.rate_tables import TARGETS, RateTable
+from jaxins.engine.scales import Scale
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, Requirement, as_floats, enforce
 
@@ -19,6 +20,7 @@ class BookOptions(TypedDict, total=False):
     curve_from: str
     rates: Mapping[str, Any] | None
     policy_fee: float
+    scale: Any
 
 
 @dataclasses.dataclass
@@ -28,6 +30,7 @@ class Options:
     curve_from: str = "issue"
     rates: Any = None
     policy_fee: float = 0.0
+    scale: Any = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -51,6 +54,7 @@ class Options:
             plain_name(name): RateTable.of(plain_name(name), x)
             for name, x in (self.rates or {}).items()
         }
+        self.scale = None if self.scale is None else Scale.of(self.scale)
         enforce(Requirement("policy_fee", as_floats(self.policy_fee, "policy_fee"), NON_NEGATIVE))
         if self.policy_fee and "premium" not in self.rates:
             raise InputError(
@@ -60,4 +64,5 @@ class Options:
     @property
     def class_columns(self) -> tuple[str, ...]:
         """The policy columns that the rate tables need."""
-        return tuple(column for table in self.rates.values() for column in table.classes)
+        tables = [*self.rates.values(), *([] if self.scale is None else [self.scale.table])]
+        return tuple(column for table in tables for column in table.classes)

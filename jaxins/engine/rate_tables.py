@@ -31,7 +31,7 @@ class RateTable(NamedTuple):
     rates: np.ndarray  # For each key and policy year, per unit. NaN is a year that is skipped.
 
     @classmethod
-    def of(cls, name: str, table: Any) -> Self:
+    def of(cls, name: str, table: Any, per: float = 1000) -> Self:
         """From a frame with `rate`, and any of `policy_year`, `issue_age` and classes."""
         if isinstance(table, cls):
             return table
@@ -42,12 +42,14 @@ class RateTable(NamedTuple):
         cells = columns_of(
             frame, known | {plain_name(h): h for h in headers if h not in known.values()}
         )
-        rates = cells.numbers("rate", NON_NEGATIVE) / 1000
+        rates = cells.numbers("rate", NON_NEGATIVE) / per
         years = cells.numbers(
             "policy_year", TERM._replace(holds=lambda x: TERM.holds(x) & (x < np.inf)), 1.0
         )
         numbers = {c: cells.numbers(c, NON_NEGATIVE, blank=np.inf) for c in _NUMBERS if c in known}
-        keys = _keys([c for c in cells.columns if c not in ("rate", "policy_year")], cells, numbers)
+        keys = key_columns(
+            [c for c in cells.columns if c not in ("rate", "policy_year")], cells, numbers
+        )
         repeated = keys.with_columns(policy_year=years).is_duplicated().to_numpy()
         cells.reject(repeated & cells.sound, "another row has the same keys")
         if cells.problems:
@@ -77,7 +79,7 @@ class RateTable(NamedTuple):
         distinct = Policies(
             {"": pl.Series(first)} | {c: policies.columns[c].gather(first) for c in self.classes}
         )
-        keys = _keys(columns, distinct, {name: x[first] for name, x in numbers.items()})
+        keys = key_columns(columns, distinct, {name: x[first] for name, x in numbers.items()})
         found = keys.join(
             self.keys.with_row_index(), keys.columns, how="left", maintain_order="left"
         )["index"]
@@ -100,7 +102,9 @@ class RateTable(NamedTuple):
         return np.maximum(row, 0)
 
 
-def _keys(columns: list[str], cells: Policies, numbers: Mapping[str, np.ndarray]) -> pl.DataFrame:
+def key_columns(
+    columns: list[str], cells: Policies, numbers: Mapping[str, np.ndarray]
+) -> pl.DataFrame:
     """With a nameless constant column, so that a table with no keys still has one."""
     keys = {c: numbers[c] if c in _NUMBERS else class_names(c, cells.columns[c]) for c in columns}
     return pl.DataFrame({"": np.zeros(len(cells), int)} | keys)

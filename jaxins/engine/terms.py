@@ -123,8 +123,8 @@ def _with_rates(rows: Rows, name: str, policies: Policies, options: Options, ren
             kind,
         )
         if renews:
-            both = np.vstack([rates, np.ones_like(rates[:1])])
-            return with_multiples(rows, Pattern(both, np.where(served, row, len(rates))))
+            or_level = np.vstack([rates, np.ones_like(rates[:1])])
+            return with_multiples(rows, Pattern(or_level, np.where(served, row, len(rates))))
     others = rows.patterns.get(term, Pattern(np.ones((1, 1)), 0 * row))
     width = max(rates.shape[1], others.table.shape[1])
     both = [np.pad(x, ((0, 0), (0, width - x.shape[1])), "edge") for x in (rates, others.table)]
@@ -150,6 +150,8 @@ def with_rate_tables(
     given = classes | {"issue_age": issue_age, "sum_insured": amount, "premium": premium}
     policy = Policies({name: pl.Series([x]) for name, x in given.items()})
     rows = read_rows(policy, contract, options, np.zeros(1), renews)
+    if options.scale is not None:
+        rows = with_multiples(rows, options.scale.multiples(policy, rows))
     if policy.problems:
         raise InputError(policy.problems[0])
     by_year = {

@@ -30,7 +30,7 @@ from jaxins.engine.cohorts import (
     years_followed,
 )
 from jaxins.engine.devices import chunk_size, compiled
-from jaxins.engine.jumps import NODES, at_jump_nodes, between_jump_nodes, jump_families
+from jaxins.engine.jumps import at_jump_nodes, between_jump_nodes, sharing_stage_one
 from jaxins.engine.rows import Rows, select, spelt_out
 from jaxins.engine.values import path_weights, present_values
 from jaxins.model.interest import Interest
@@ -50,7 +50,7 @@ class Block(NamedTuple):
     paths: Rows  # Shaped by paths and cohorts.
     policies: Rows  # Shaped by chunks and policies,
     path_of: Int[Array, "chunks policies"]  # as is this.
-    jump_years: Int[Array, " cohorts"] | None  # If each cohort's paths differ only in one jump.
+    jump_years: Int[Array, "nodes cohorts"] | None  # From `sharing_stage_one`.
 
 
 class Layout(NamedTuple):
@@ -59,7 +59,7 @@ class Layout(NamedTuple):
     paths: Int[Any, "*blocks paths cohorts"]
     policies: Int[Any, "*blocks chunks policies"]
     path_of: Int[Any, "*blocks chunks policies"]
-    jump_years: Int[Any, "*blocks cohorts"] | None
+    jump_years: Int[Any, "*blocks nodes cohorts"] | None
 
     @classmethod
     def of(
@@ -76,13 +76,11 @@ class Layout(NamedTuple):
         )
         cohort = kinds_of(select(rows.lives, first))[1]
         jump_years = None
-        if assumptions.renews and schedule and not repriced and len(schedule.table) > 2 * NODES:
-            years, family = (
-                x[schedule.row[first]] for x in jump_families(schedule.table, assumptions.renewal)
-            )
-            kinds, family = kinds_of((cohort, family, select((prices[:2], keys), first)))
-            if len(first) > 2 * NODES * len(kinds):
-                cohort, jump_years = family, years
+        if assumptions.response is not None:
+            renewal = assumptions.renewal if assumptions.renews and not repriced else None
+            others = cohort, select((prices[:2], keys), first)
+            kinds, jump_years = sharing_stage_one(others, select(schedule, first), renewal)
+            cohort = cohort if jump_years is None else kinds
         ends = np.minimum(rows.terms["term"], np.maximum(_LAST_AGE - rows.lives.age, 0)).astype(int)
         # Without a shared grid each path is slow, and none should be followed for padding.
         least, most = (32, chunk_size(_PATHS, len(path))) if assumptions.response else (4, 4)
@@ -109,7 +107,7 @@ class Layout(NamedTuple):
             items = padded(items, size).reshape(shape)
             blocks.append((lines[own].T, items, column[items] * cohorts + line[items] - own[0]))
         paths, policies, path_of = map(np.stack, zip(*blocks, strict=True))
-        jump_years = None if jump_years is None else jump_years[paths[:, 0]]
+        jump_years = None if jump_years is None else jump_years[paths[:, 0]].swapaxes(1, 2)
         return cls(first[paths], policies, path_of, jump_years), places
 
     def block(self, rows: Rows) -> Block:
@@ -159,6 +157,45 @@ def forces_of(
 def each_chunk(function: Callable[[Rows, Array], Any], block: Block) -> Any:
     """Apply a function to each chunk's policies and paths. A chunk fits a core's cache."""
     return jax.lax.map(jax.checkpoint(lambda chunk: function(*chunk)), block[1:3])
+
+
+class Change(NamedTuple):
+    """Prices change in so many policy years, from this one."""
+
+    from_year: int
+    years: int = 1
+    blind: bool = False  # Whether mortality stays as it is at the reference premium.
+
+
+def block_outcomes(
+    assumptions: AbstractAssumptions, block: Block, change: Change
+) -> Float[Array, "chunks policies 3"]:
+    """The value, the chance of reaching the change, and that of also not lapsing during it."""
+    forces, interest = forces_of(assumptions, block, False), assumptions.interest
+    if change.blind:
+        lives, until = select(block.paths.lives, 0), block.policies.terms["term"].max()
+        level = forces_at_prices(assumptions, lives, jnp.ones((1, 1, len(lives.age))), until)
+        mortality = jnp.tile(level[:, 0], len(block.paths.duration))
+        forces = forces.at[:, 0].set(mortality)
+        if forces.shape[1] > 2:
+            forces = forces.at[:, 3].set(
+                -jnp.expm1(-mortality * assumptions.renewal.grace_days / 365)
+            )
+    weights, first = weights_of(forces, block, interest), change.from_year - 1
+
+    def outcomes(rows: Rows, path_of: Array) -> Array:
+        value = present_values(
+            weights, interest, rows, path_of, lambda paid, _: paid.value(rows.premium_rate)
+        )
+        years = np.arange(first + change.years)[:, None]
+        own = forces[np.minimum(years[:, 0], len(forces) - 1)][..., path_of]
+        leaving = own[:, 2:3].sum(axis=1) * (years > rows.duration)
+        before = own[:, :2].sum(axis=1) * jnp.clip(years + 1 - rows.duration, 0, 1) + leaving
+        during = (own[:, 1] + leaving) * (years < rows.terms["term"])
+        reach = jnp.exp(-before[:first].sum(axis=0))
+        return jnp.stack([value, reach, reach * jnp.exp(-during[first:].sum(axis=0))], axis=1)
+
+    return each_chunk(outcomes, block)
 
 
 def block_values(

@@ -87,6 +87,7 @@ def basis_text(basis: AbstractBasis) -> str:
             and _without_none(vars(scale) | {"rates": scale.rates.tolist()}),
             "reference_rate": basis.reference_rate,
             "notes": basis.notes or None,
+            "factors": _factor_entries(basis.factors),
             "renewal": _part_entry(basis.renewal, "renewal"),
         }
         document["selection"] = {name: float(value) for name, value in basis.selection.items()}
@@ -102,13 +103,11 @@ def basis_text(basis: AbstractBasis) -> str:
         else:
             document["classes"] = [_class_entry(entry) for entry in basis.models]
         document["grid"] = _part_entry(basis.grid, "grid")
-    document["factors"] = [
-        _without_none(x._asdict()) for x in getattr(basis, "factors", ())
-    ] or None
+
     # A basis that format 1 can hold stays in it, so that earlier releases can open it too.
-    newer = ["improvement", "renewal", "factors", *["notes"] * isinstance(basis, TableBasis)]
+    newer = ["improvement", "renewal", *["notes"] * isinstance(basis, TableBasis)]
     needs_more = any(map(document.get, newer)) or isinstance(document.get("interest"), dict)
-    needs_more |= "initial_spread" in document.get("selection", ())
+    needs_more |= bool(basis.factor_columns) or "initial_spread" in document.get("selection", ())
     if needs_more or any(path.endswith("within_year") for path in leaves_by_name(basis)):
         document["format_version"] = 2
     return tomli_w.dumps(_without_none(document))
@@ -124,7 +123,6 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
         raise InputError(f"its format_version is {version!r}, not 1 or 2; upgrade jaxins")
     basis: AbstractBasis
     notes = {topic: str(note) for topic, note in document.pop("notes", {}).items()}
-    factors = tuple(Factor.of(**x) for x in document.pop("factors", ())) if kind != "model" else ()
     if kind == "tables":
         selection = document.pop("selection")
         if selection.keys() - {"initial_spread"} != _SELECTION:
@@ -139,7 +137,7 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
             and Improvement(**scale | {"rates": np.array(scale["rates"], float)}),
             document.pop("table_year", None),
             _typed(document, "renewal", Renewal) if "renewal" in document else None,
-            factors,
+            _factors_of(document),
             notes,
         )
     elif kind in ("model", "fitted"):
@@ -150,9 +148,7 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
             if isinstance(model.mortality, AgeSteps) or isinstance(base_of(model), AgeSteps):
                 raise InputError('AgeSteps belong in a basis of the kind "fitted"')
         else:
-            basis = FittedBasis(
-                tuple(map(_class_of, document.pop("classes"))), ages, notes, grid, factors
-            )
+            basis = FittedBasis(tuple(map(_class_of, document.pop("classes"))), ages, notes, grid)
     else:
         raise InputError(f'kind must be "tables", "model" or "fitted", but is {kind!r}')
     _refuse_leftovers(document)
@@ -178,6 +174,7 @@ def _class_entry(entry: ClassModel) -> dict[str, Any]:
             "classes": dict(entry.classes) or None,
             "reference_ages": ages,
             "reference_rates": rates,
+            "factors": _factor_entries(entry.factors),
             "model": _part_entry(entry.model, "model"),
             "mortality": entry.mortality and _table_entry(ClassTable(entry.mortality, {})),
             "lapse": entry.lapse and _table_entry(ClassTable(entry.lapse, {})),
@@ -195,9 +192,18 @@ def _class_of(entry: dict[str, Any]) -> ClassModel:
         reference,
         _table_of(entry.pop("mortality"), "mortality").table if "mortality" in entry else None,
         _table_of(entry.pop("lapse"), "lapse").table if "lapse" in entry else None,
+        _factors_of(entry),
     )
     _refuse_leftovers(entry)
     return found
+
+
+def _factor_entries(factors: tuple[Factor, ...]) -> list[dict[str, Any]] | None:
+    return [_without_none(factor._asdict()) for factor in factors] or None
+
+
+def _factors_of(entry: dict[str, Any]) -> tuple[Factor, ...]:
+    return tuple(Factor.of(**factor) for factor in entry.pop("factors", ()))
 
 
 def _table_entry(entry: ClassTable) -> dict[str, Any]:

@@ -8,7 +8,13 @@ from typing import Any
 import polars as pl
 
 from jaxins.bases.columns import recognise
-from jaxins.calibration.experience import CELL_COLUMNS, Experience, cells_experience
+from jaxins.calibration.experience import (
+    AMOUNT_COLUMNS,
+    CELL_COLUMNS,
+    Experience,
+    Grouping,
+    cells_experience,
+)
 from jaxins.calibration.exposure import DATES, RECORD_COLUMNS, Day, policies_experience
 from jaxins.errors import InputError
 from jaxins.io.dates import with_dates
@@ -17,7 +23,7 @@ from jaxins.io.numbers import Numbers
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import names_in, read_sheet
 
-_COLUMNS = RECORD_COLUMNS | CELL_COLUMNS
+_COLUMNS = AMOUNT_COLUMNS | RECORD_COLUMNS | CELL_COLUMNS
 
 
 def read_experience(
@@ -28,6 +34,8 @@ def read_experience(
     study_start: Day = None,
     study_end: Day = None,
     duration_unit: str = "years",
+    factors: Sequence[str] = (),
+    by_amount: bool = False,
     **reading: Any,
 ) -> Experience:
     """As `experience_from_cells` if the file has a column `exposure`, or else from policies.
@@ -42,7 +50,8 @@ def read_experience(
     choices = Reading(**reading)
     sheet = read_sheet(Path(path), is_header, _COLUMNS, choices)
     grouped = "exposure" in names_in(sheet.frame.columns, CELL_COLUMNS)
-    found = recognise(sheet.frame.columns, CELL_COLUMNS if grouped else RECORD_COLUMNS)
+    of_cells = CELL_COLUMNS | (AMOUNT_COLUMNS if by_amount else {})
+    found = recognise(sheet.frame.columns, of_cells if grouped else RECORD_COLUMNS)
     numeric = [header for name, header in found.items() if name not in (*DATES, "status")]
     frame = Numbers(choices).read(sheet, numeric)
     frame = with_dates(
@@ -50,12 +59,12 @@ def read_experience(
     )
     if choices.bands and frame.schema.get(found.get("policy_year", "")) == pl.Float64:
         frame = frame.with_columns(pl.col(found["policy_year"]).floor())
-    study = study_start, study_end
+    study, grouping = (study_start, study_end), Grouping(classes, factors, by_amount)
     try:
         if not grouped and not initial_exposure:
-            experience = policies_experience(frame, classes, sheet.rows, study, duration_unit)
+            experience = policies_experience(frame, grouping, sheet.rows, study, duration_unit)
         elif grouped and study == (None, None) and duration_unit == "years":
-            experience = cells_experience(frame, classes, sheet.rows, initial_exposure)
+            experience = cells_experience(frame, grouping, sheet.rows, initial_exposure)
         else:
             raise InputError(
                 "dates and units are for policy records; initial exposure is for cells"

@@ -41,9 +41,11 @@ def _inert(text: pl.Expr) -> pl.Expr:
 class _Output:
     """CSV and JSON are written as they come. The others need all the batches' types first."""
 
-    def __init__(self, path: Path, kind: str, folder: Path, record: Record):
+    def __init__(
+        self, path: Path, kind: str, folder: Path, record: Record, to_read: pl.DataFrame | None
+    ):
         self.path, self.kind, self.folder, self.record = path, kind, folder, record
-        self.batches, self.rows = 0, 0
+        self.batches, self.rows, self.to_read = 0, 0, to_read
 
     def write(self, frame: pl.DataFrame) -> None:
         frame = frame.with_columns(cs.float().fill_nan(None))
@@ -81,11 +83,16 @@ class _Output:
             )
         elif self.kind == ".xlsx":
             _write_workbook(
-                pl.concat(parts, how="vertical_relaxed").collect(), self.path, self.record
+                pl.concat(parts, how="vertical_relaxed").collect(),
+                self.path,
+                self.record,
+                self.to_read,
             )
 
 
-def _write_workbook(frame: pl.DataFrame, path: Path, record: Record) -> None:
+def _write_workbook(
+    frame: pl.DataFrame, path: Path, record: Record, to_read: pl.DataFrame | None
+) -> None:
     import xlsxwriter
 
     options = {"strings_to_formulas": False, "strings_to_urls": False, "nan_inf_to_errors": True}
@@ -107,6 +114,17 @@ def _write_workbook(frame: pl.DataFrame, path: Path, record: Record) -> None:
             for number, row in enumerate(rows):
                 plain = (x if isinstance(x, _CELLS) else str(x) for x in row)
                 sheet.write_row(number, 0, plain)
+        if to_read is not None:
+            sheet = workbook.add_worksheet("Card")
+            heading = workbook.add_format({"bold": True, "bottom": 1, "align": "right"})
+            sheet.set_column(0, 0, 10)
+            width = 2 + max(map(len, to_read.columns))
+            sheet.set_column(1, to_read.width, width, workbook.add_format({"num_format": "0.000"}))
+            for column, name in enumerate(to_read.columns):
+                sheet.write_string(0, column, name, heading)
+                sheet.write_column(1, column, to_read[name])
+            sheet.freeze_panes(1, 1)
+            sheet.activate()
 
 
 _CELLS = (str, int, float, datetime.date, type(None))
@@ -126,14 +144,19 @@ def check_destination(
 
 
 @contextlib.contextmanager
-def writing(path: Path, record: Record) -> Iterator[Callable[[pl.DataFrame], None]]:
-    """A function that appends a batch. Each NaN becomes an empty cell."""
+def writing(
+    path: Path, record: Record, to_read: pl.DataFrame | None = None
+) -> Iterator[Callable[[pl.DataFrame], None]]:
+    """A function that appends a batch. Each NaN becomes an empty cell.
+
+    A workbook opens on a further sheet with the numbers `to_read`, if those are given.
+    """
     check_destination(path)
     with (
         replacing(path) as temporary,
         tempfile.TemporaryDirectory(".parts", f".{path.name}.", temporary.parent) as folder,
     ):
-        output = _Output(temporary, path.suffix.lower(), Path(folder), record)
+        output = _Output(temporary, path.suffix.lower(), Path(folder), record, to_read)
         try:
             yield output.write
             output.finish()
@@ -144,6 +167,8 @@ def writing(path: Path, record: Record) -> Iterator[Callable[[pl.DataFrame], Non
                 beside.write_text(json.dumps(record, indent=1), encoding="utf-8")
 
 
-def write_results(frame: pl.DataFrame, path: Path, record: Record) -> None:
-    with writing(path, record) as write:
+def write_results(
+    frame: pl.DataFrame, path: Path, record: Record, to_read: pl.DataFrame | None = None
+) -> None:
+    with writing(path, record, to_read) as write:
         write(frame)

@@ -24,7 +24,8 @@ from jaxins.model.checks import (
 
 _ABOVE_TOTAL_LOSS = Rule("finite and above -1", lambda x: (x > -1) & (x < math.inf))
 _EVEN_OUT = Rule(
-    "one of twelve that add up to 0", lambda x: abs(x.sum(axis=1, keepdims=True) + 0 * x) < 1e-5
+    "one of twelve that add up to 0",
+    lambda x: (abs(x.sum(axis=1, keepdims=True)) < 1e-5) & (x == x),
 )
 
 

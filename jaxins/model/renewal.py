@@ -2,12 +2,16 @@
 
 A life compares the new price with the cost of replacing its cover, which grows with its own
 mortality. With r its mortality over the cohort's mean, and J the price over the level premium, it
-is willing to stay with a chance in proportion to
+is willing to pay with the chance
 
-    Φ((tolerance + log(1 + health_effect · r) - log J) / scatter)
+    logistic((tolerance + log(1 + health_effect · r) - log J) / scatter)
 
-unless it is among the `inert`, who ignore the price. Lives decide in *rounds*: as the price rises,
-and again on each later anniversary. Each round has its own numbers, and the last round repeats.
+Some are unwilling even at J = 1, but stay until a rise makes them look. Of those, a share
+exp(-(log J / NOTICED)²) has not yet looked, so a rise of nothing changes nothing. A share that is
+`inert` ignores the price altogether.
+
+Lives decide in *rounds*: as the price rises, and again on each later anniversary. Each round has
+its own numbers, and the last round repeats.
 """
 
 from collections.abc import Iterator
@@ -38,6 +42,7 @@ DETERIORATIONS = {
     "vtp2": "VTP2",
 }
 MIDDLE_AGE = 45
+NOTICED = 0.2  # An assumption: studies do not set such small rises apart.
 _SHARE = Rule("a share from 0 to 1, such as 0.85", lambda x: (x >= 0) & (x <= 1))
 _LAPSE = Rule("a rate from 0 to below 1, such as 0.85", lambda x: (x >= 0) & (x < 1))
 _DAYS = Rule("from 0 to 365", lambda x: (x >= 0) & (x <= 365))

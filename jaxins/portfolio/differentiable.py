@@ -18,7 +18,7 @@ from jaxins.engine.direct import by_style, case_of, value_of
 from jaxins.engine.options import BookOptions, Options
 from jaxins.engine.premiums import with_premiums
 from jaxins.engine.rows import Pattern, Rows, select, spelt_out
-from jaxins.engine.valuation import Layout, block_values, is_on_tables
+from jaxins.engine.valuation import Change, Layout, block_outcomes, block_values, is_on_tables
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, Requirement, as_count, as_floats, enforce, is_traced
 from jaxins.model.model import Model
@@ -43,7 +43,9 @@ class Book(eqx.Module):
 
     parts: tuple[_Part, ...]
     ended: Int[Array, " some"]  # The rows that have reached their term.
+    groups: Int[Array, " policies"] | None  # If prices are by group, each policy's.
     size: int = eqx.field(static=True)
+    prices: int = eqx.field(static=True)  # How many may differ.
     problems: dict[int, str] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
@@ -59,6 +61,7 @@ def prepare_book(
     policies: Any,
     *,
     contract: Contract | None = None,
+    groups: ArrayLike | None = None,
     **options: Unpack[BookOptions],
 ) -> Book:
     """Check some policies and sort them into cohorts, once, for any number of `book_value` calls.
@@ -75,33 +78,43 @@ def prepare_book(
                 "prepare_book needs the basis' own numbers, which jit and vmap hide; "
                 "call it once beforehand, and transform book_value"
             )
-        return _prepared(basis, Portfolio.of(basis, policies, contract, Options(**options)))
+        portfolio = Portfolio.of(basis, policies, contract, Options(**options))
+        if groups is None:
+            return prepared(basis, portfolio, None, len(portfolio.policies))
+        groups = np.asarray(groups)
+        if (
+            groups.shape != (len(portfolio.policies),)
+            or groups.dtype.kind not in "iu"
+            or np.any(groups < 0)
+        ):
+            raise InputError("groups must hold a whole number from 0 up for each policy")
+        return prepared(basis, portfolio, groups, int(groups.max(initial=0)) + 1)
 
 
-def _prepared(basis: AbstractBasis, portfolio: Portfolio) -> Book:
+def prepared(
+    basis: AbstractBasis, portfolio: Portfolio, groups: np.ndarray | None, prices: int
+) -> Book:
     parts = []
     problems = dict(portfolio.policies.problems)
     for members, number, assumptions, given in portfolio.groups:
         (rows, status), positions = with_premiums(assumptions, given), np.flatnonzero(members)
         problems |= {int(positions[n]): Status(status[n]).message for n in np.flatnonzero(status)}
-        in_bulk, sound = assumptions.response is not None or rows.is_dated, status == Status.OK
+        in_bulk = assumptions.response is not None or rows.is_dated or groups is not None
+        sound, apart = status == Status.OK, positions if groups is None else groups[positions]
         for style, own in [(None, sound)] * bool(sound.any()) if in_bulk else by_style(rows, sound):
-            chosen, layouts = select(rows, own), [None, None]
-            if in_bulk:
-                layouts = [
-                    Layout.of(assumptions, chosen, *keys, repriced=True)
-                    for keys in ((), [positions[own]])
-                ]  # type: ignore[misc]
+            chosen = select(rows, own)
+            together, by_price = (
+                Layout.of(assumptions, chosen, *keys, repriced=True) if in_bulk else None
+                for keys in ((), (apart[own],))
+            )
             on_tables = bool(is_on_tables(assumptions, chosen).all())
-            parts.append(_Part(positions[own], chosen, *layouts, number, style, on_tables))  # type: ignore[call-arg, arg-type]
-    on_device, ended = jax.device_put((tuple(parts), np.flatnonzero(portfolio.ended)))
-    return Book(
-        on_device,
-        ended,
-        len(portfolio.policies),
-        problems,
-        basis._structure,
-    )
+            parts.append(
+                _Part(positions[own], chosen, together, by_price, number, style, on_tables)
+            )  # type: ignore[arg-type]
+    ended, size = np.flatnonzero(portfolio.ended), len(portfolio.policies)
+    return jax.device_put(
+        Book(tuple(parts), ended, groups, size, prices, problems, basis._structure)
+    )  # type: ignore[arg-type]
 
 
 def book_value(
@@ -134,50 +147,82 @@ def book_value(
     enforce(Requirement("from_year", np.asarray(float(from_year)), TERM))
     prices = as_floats(price, "price")
     enforce(Requirement("price", prices, NON_NEGATIVE))
-    if prices.shape not in ((), (book.size,)):
-        raise InputError(f"price must be one number or {book.size:,}, but has shape {prices.shape}")
-    unchanged = not is_traced(prices) and bool(np.all(np.asarray(prices) == 1))
-    values = jnp.full(book.size, jnp.nan).at[book.ended].set(0.0)
-    for part in book.parts:
-        own = _values(
-            basis._assumptions(part.number), part, None if unchanged else prices, from_year
+    if prices.shape[:1] not in ((), (book.prices,)) or prices.ndim > 2 or 0 in prices.shape[1:]:
+        raise InputError(
+            f"price must be one number, or {book.prices:,} numbers or rows by year, "
+            f"but has shape {prices.shape}"
         )
-        values = values.at[part.positions].set(own)
-    return values * jnp.where(NON_NEGATIVE.holds(prices), 1.0, jnp.nan)
+    unchanged = not is_traced(prices) and bool(np.all(np.asarray(prices) == 1))
+    values = _over_parts(basis, book, None if unchanged else prices, from_year)
+    sound = NON_NEGATIVE.holds(prices).all(axis=tuple(range(1, prices.ndim)))
+    return values * jnp.where(_by_policy(book, sound), 1.0, jnp.nan)
+
+
+def book_outcomes(
+    basis: AbstractBasis, book: Book, prices: Float[Array, "groups years"], change: Change
+) -> Float[Array, "policies 3"]:
+    """`book_value`, and beside it the two chances of `block_outcomes`."""
+    return _over_parts(basis, book, prices, change)
+
+
+def _by_policy(book: Book, prices: Array) -> Array:
+    return prices[book.groups] if prices.ndim and book.groups is not None else prices
+
+
+def _over_parts(
+    basis: AbstractBasis, book: Book, prices: Array | None, change: int | Change
+) -> Array:
+    found = jnp.full((book.size, *[3] * isinstance(change, Change)), jnp.nan).at[book.ended].set(0)
+    prices = None if prices is None else _by_policy(book, prices)
+    for part in book.parts:
+        own = _values(basis._assumptions(part.number), part, prices, change)
+        found = found.at[part.positions].set(own)
+    return found
 
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")  # For the solvers' and the user's own products too.
 def _values(
-    assumptions: AbstractAssumptions, part: _Part, prices: Array | None, from_year: int
-) -> Float[Array, " policies"]:
+    assumptions: AbstractAssumptions, part: _Part, prices: Array | None, change: int | Change
+) -> Float[Array, "policies *outcomes"]:
     rows, apart = part.rows, prices is not None and prices.ndim > 0
+    by_year = False
     if prices is not None:
-        prices = jnp.broadcast_to(prices[part.positions] if apart else prices, part.positions.shape)
-        rows = _repriced(rows, prices, from_year)
+        prices = prices[part.positions] if apart else jnp.full(part.positions.shape, prices)
+        from_year = change.from_year if isinstance(change, Change) else change
+        by_year = from_year > 1 or prices.size > len(prices)
+        prices = prices.reshape(len(prices), -1)
+        rows = (
+            _repriced(rows, prices, from_year)
+            if by_year
+            else rows._replace(premium_rate=rows.premium_rate * prices[:, 0])
+        )
     if (laid_out := part.apart if apart else part.together) is None:
-        solve = functools.partial(_value_directly, assumptions, part.style, from_year > 1)
+        solve = functools.partial(_value_directly, assumptions, part.style, by_year)
         return rows.sum_insured * jax.lax.map(solve, spelt_out(rows), batch_size=8)
     on_tables = part.on_tables and prices is None
     assumptions = assumptions if on_tables else with_motion(assumptions)
 
     @jax.checkpoint
     def one_block(layout: Layout) -> Array:
+        if isinstance(change, Change):
+            return block_outcomes(assumptions, layout.block(rows), change)
         return block_values(assumptions, layout.block(rows), on_tables)
 
-    return rows.sum_insured * jax.lax.map(one_block, laid_out[0]).ravel()[laid_out[1]]
-
-
-def _repriced(rows: Rows, prices: Float[Array, " policies"], from_year: int) -> Rows:
-    if from_year == 1:
-        return rows._replace(premium_rate=rows.premium_rate * prices)
-    schedule = spelt_out(rows).patterns.get("premium_schedule", jnp.ones((len(prices), 1)))
-    years = np.arange(max(from_year, schedule.shape[1]))
-    changes = jnp.where(years + 1 >= from_year, prices[:, None], 1.0)
-    table = schedule[:, np.minimum(years, schedule.shape[1] - 1)] * changes
-    return rows._replace(
-        patterns=rows.patterns | {"premium_schedule": Pattern(table, jnp.arange(len(table)))}
+    found = jax.lax.map(one_block, laid_out[0])
+    found = found.reshape(-1, *found.shape[3:])[laid_out[1]]
+    return (
+        rows.sum_insured * found if found.ndim == 1 else found.at[:, 0].multiply(rows.sum_insured)
     )
+
+
+def _repriced(rows: Rows, prices: Float[Array, "policies years"], from_year: int) -> Rows:
+    schedule = spelt_out(rows).patterns.get("premium_schedule", jnp.ones((len(prices), 1)))
+    changes = jnp.pad(prices, ((0, 0), (from_year - 1, 0)), constant_values=1.0)
+    years = np.arange(max(changes.shape[1], schedule.shape[1]))
+    schedule, changes = (x[:, np.minimum(years, x.shape[1] - 1)] for x in (schedule, changes))
+    pattern = Pattern(schedule * changes, jnp.arange(len(prices)))
+    return rows._replace(patterns=rows.patterns | {"premium_schedule": pattern})
 
 
 def _value_directly(assumptions: Any, style: Any, by_year: bool, row: Rows) -> Array:

@@ -25,7 +25,7 @@ from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.grid.yearly import survivors_health
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
-_AMOUNTS = FuncFormatter(lambda x, _: f"{x:z,.0f}" if abs(x) >= 100 else f"{x:z.4g}")
+AMOUNTS = FuncFormatter(lambda x, _: f"{x:z,.0f}" if abs(x) >= 100 else f"{x:z.4g}")
 
 
 class Plot(Figure):
@@ -37,10 +37,12 @@ class Plot(Figure):
 
 
 def panels(*titles: str, height: float = 3.4) -> tuple[Plot, list[Axes]]:
-    figure = Plot(figsize=(8.0, height), layout="constrained")
-    row = list(figure.subplots(1, len(titles), squeeze=False)[0])
+    columns = min(2, len(titles))
+    lines = -(-len(titles) // columns)
+    figure = Plot(figsize=(8.0, height * lines), layout="constrained")
+    row = [figure.add_subplot(lines, columns, 1 + n) for n in range(len(titles))]
     for axes, title in zip(row, titles, strict=True):
-        axes.set_title(title, loc="left", fontsize=11)
+        axes.set_title(title, loc="left", fontsize=11, parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="#e8e8e8")
         axes.set_axisbelow(True)
@@ -63,7 +65,7 @@ def plot_return(
         axes.plot(zero, 0, "o", color=ORANGE)
         axes.annotate(f"{zero:,.5g}", (zero, 0), (4, -14), textcoords="offset points", color=ORANGE)
     axes.set(xlabel="Premium a year", ylabel="VAR(p), per policy")
-    axes.yaxis.set_major_formatter(_AMOUNTS)
+    axes.yaxis.set_major_formatter(AMOUNTS)
     return figure
 
 
@@ -120,7 +122,7 @@ def plot_repricing(result: Repricing) -> Plot:
     left.plot(
         changes, result.value_ignoring_selection[order], "--", color=GREY, label="Ignoring it"
     )
-    left.yaxis.set_major_formatter(_AMOUNTS)
+    left.yaxis.set_major_formatter(AMOUNTS)
     right.plot(changes, result.lapse_rate[order], "o-", color=GREEN, label="First year's lapse")
     right.plot(
         changes, result.mortality_ratio[order] - 1, "o-", color=ORANGE, label="Extra mortality"
@@ -147,7 +149,7 @@ def plot_bars(title: str, names: Sequence[str], amounts: Sequence[float]) -> Plo
     axes.set_yticks(range(len(names)), [name[:60] for name in names], parse_math=False)
     axes.invert_yaxis()
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.xaxis.set_major_formatter(_AMOUNTS)
+    axes.xaxis.set_major_formatter(AMOUNTS)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     return figure
 
@@ -186,7 +188,7 @@ def plot_premiums(policies: pl.DataFrame) -> Plot:
     rates = 1000 * policies["break_even_premium"].to_numpy() / sums
     axes.scatter(ages, rates, 14, BLUE, alpha=min(1.0, 0.2 + 50 / max(len(ages), 1)), linewidths=0)
     axes.set(xlabel="Issue age", ylim=(0, None))
-    axes.yaxis.set_major_formatter(_AMOUNTS)
+    axes.yaxis.set_major_formatter(AMOUNTS)
     return figure
 
 
@@ -204,5 +206,5 @@ def plot_run_off(flows: pl.DataFrame) -> Plot:
     money.legend(frameon=False)
     for axes in (lives, money):
         axes.set_xlabel("Years from the valuation date")
-        axes.yaxis.set_major_formatter(_AMOUNTS)
+        axes.yaxis.set_major_formatter(AMOUNTS)
     return figure

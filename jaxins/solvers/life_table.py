@@ -92,8 +92,8 @@ class LifeTable(NamedTuple):
         later = jnp.pad(later, ((0, max(years - 1 - len(later), 1)), (0, 0), (0, 0)))
         last = jnp.where(known_years > 1, later[known_years - 2, -1], self.first_year[-1])
         known = (jnp.arange(1, len(later) + 1) < known_years)[:, None, None]
-        years = jnp.minimum(jnp.arange(len(later) + 1), known_years - 1)
-        renewals = None if self.renewals is None else self.renewals[years]
+        rows = jnp.minimum(jnp.arange(len(later) + 1), known_years - 1)
+        renewals = None if self.renewals is None else self.renewals[rows]
         return self._replace(later_years=jnp.where(known, later, last), renewals=renewals)
 
     @property

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from jaxins.model.renewal import MIDDLE_AGE, CohortRenewal, Renewal
+from jaxins.model.renewal import MIDDLE_AGE, NOTICED, CohortRenewal, Renewal
 from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.grid.thinning import Masses, Pair
 
@@ -24,7 +23,7 @@ Forces = Float[Array, "years 4 *cohorts"]
 WHOLE_RISE = 0.01  # In logarithms. A smaller rise brings only that share of a stated lapse.
 FREE = 1e-12  # A price below this share of the highest is no premium at all.
 _FEWEST = 1e-12  # The least share that stays, so that those who stay have a distribution.
-_TURNS = 30
+_TURNS = 16
 
 
 class Rises(NamedTuple):
@@ -86,10 +85,12 @@ def renewed(
     relative = frailty / jnp.sum(masses * frailty, axis=0)
     tolerance += slope * (cohort.issue_age - MIDDLE_AGE) / 10
     scores = (tolerance + jnp.log1p(renewal.health_effect * relative)) / scatter
-    at_level = _normal(scores)
+    unwilling = jax.nn.sigmoid(-scores)
 
     def willing(jump: Array) -> Array:
-        return inert * at_level + (1 - inert) * _normal(scores - jump[:, None] / scatter)
+        paying = jax.nn.sigmoid(scores - jump[:, None] / scatter)
+        unaware = unwilling * jnp.exp(-((jump[:, None] / NOTICED) ** 2))
+        return jnp.maximum(inert + (1 - inert) * (paying + unaware), _FEWEST)
 
     by_round = willing(rises.offered) / willing(rises.accepted)
     stays = by_round[0] if cohort.factor is None else by_round[0] ** cohort.factor
@@ -115,31 +116,25 @@ def _along_first(values: Any, dimensions: int) -> Any:
     return values.reshape(-1, *[1] * (dimensions - 1))
 
 
-def _normal(score: Array) -> Array:
-    """Φ, and never quite 0."""
-    return erfc(-score / math.sqrt(2)) / 2 + float(jnp.finfo(score.dtype).tiny) ** 0.4
-
-
 def _as_stated(masses: Masses, scores: Masses, inert: Array, wanted: ByCohort) -> Masses:
-    """Each cell's chance of staying, at the jump with which the `wanted` share stays."""
+    """Each cell's chance of staying, with the scores so shifted that the `wanted` share stays."""
+    some_leave = wanted < 1
+    wanted = jnp.where(some_leave, wanted, 0.5)
     inert = jnp.minimum(inert, wanted / 2)
 
-    def willing(shift: ByCohort) -> Masses:
-        return _normal(scores - shift) / _normal(scores)
-
     def gap(shift: ByCohort) -> ByCohort:
-        share = jnp.sum(masses * willing(shift), axis=0)
-        return jnp.log(share * (1 - inert) / (wanted - inert))
+        """In log odds, which are nearly a straight line in the shift."""
+        stay, go = (jnp.sum(masses * jax.nn.sigmoid(x * (scores - shift)), axis=0) for x in (1, -1))
+        return jnp.log(stay / go * (1 - wanted) / (wanted - inert))
 
     def improved(shift: ByCohort) -> ByCohort:
         value, slope = jax.jvp(gap, (shift,), (jnp.ones_like(shift),))
-        return shift - jnp.clip(value / jax.lax.stop_gradient(jnp.minimum(slope, -1e-9)), -1, 1)
+        return shift - jnp.clip(value / jax.lax.stop_gradient(slope), -4, 4)
 
-    found = jax.lax.fori_loop(
-        0, _TURNS, lambda _, x: jax.lax.stop_gradient(improved(x)), jnp.zeros_like(wanted)
-    )
+    start = jax.lax.stop_gradient(jnp.sum(masses * scores, axis=0))
+    found = jax.lax.fori_loop(0, _TURNS, lambda _, x: jax.lax.stop_gradient(improved(x)), start)
     # One more of Newton's steps from the root has the root's derivatives.
-    return jnp.where(wanted < 1, inert + (1 - inert) * willing(improved(found)), 1.0)
+    return jnp.where(some_leave, inert + (1 - inert) * jax.nn.sigmoid(scores - improved(found)), 1)
 
 
 def by_customary_rule(forces: Forces, cohort: CohortRenewal) -> Forces:
@@ -148,7 +143,7 @@ def by_customary_rule(forces: Forces, cohort: CohortRenewal) -> Forces:
     So the survival curves of those who stay and of the healthy leavers add up to the cohort's.
     """
     renewal = cohort.renewal
-    if renewal.effectiveness is None:
+    if (effectiveness := renewal.effectiveness) is None:
         return forces
     mortality, lapse, leaving, _ = jnp.unstack(forces, axis=1)
     years = _along_first(np.arange(len(forces)), mortality.ndim)
@@ -160,7 +155,7 @@ def by_customary_rule(forces: Forces, cohort: CohortRenewal) -> Forces:
         saved = jnp.clip(jnp.where(counts, mortality - select, 0.0), -1.0, 1.0)
         left = 1 - odds * jnp.expm1(jnp.minimum(jnp.cumsum(saved, axis=0), 30.0))
         extra = jnp.diff(-jnp.log(jnp.maximum(left, _FEWEST)), axis=0, prepend=0.0)
-        of_leavers = mortality[year] - renewal.effectiveness * saved[year]
+        of_leavers = mortality[year] - effectiveness * saved[year]
         return jnp.maximum(mortality + extra, 0.0), of_leavers
 
     inputs = np.arange(len(forces)), odds, cohort.select
@@ -172,6 +167,6 @@ def by_customary_rule(forces: Forces, cohort: CohortRenewal) -> Forces:
 def _selective_odds(renewal: Renewal, ordinary: ByYear, leaving: ByYear) -> ByYear:
     """The healthy leavers, over the lives among whom a rule spreads the deaths that they save."""
     staying, extra = (1 - ordinary) * jnp.exp(-leaving), (1 - ordinary) * -jnp.expm1(-leaving)
-    selective = renewal.effectiveness * extra
-    others = {"dm1": 0.0, "dm2": extra - selective, "vtp2": ordinary}[renewal.deterioration]
+    selective = jnp.asarray(renewal.effectiveness) * extra
+    others = {"dm1": 0 * extra, "dm2": extra - selective, "vtp2": ordinary}[renewal.deterioration]
     return selective / jnp.maximum(staying + others, _FEWEST)

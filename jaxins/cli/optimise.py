@@ -1,0 +1,113 @@
+"""`jaxins optimise`."""
+
+import dataclasses
+from typing import Annotated, Any
+
+from jaxins.cli.basis import BasisOptions
+from jaxins.cli.book import InForceOptions
+from jaxins.cli.contract import ContractOptions
+from jaxins.cli.display import cells_of, money, print_section, print_table, working
+from jaxins.cli.files import FileOptions
+from jaxins.cli.machine import MachineOptions
+from jaxins.cli.options import Out, command, option_in, parse_rate
+from jaxins.cli.portfolio import Job, PortfolioOptions
+from jaxins.cli.record import Report, check_report, reporting
+from jaxins.errors import InputError
+
+_option = option_in("Prices")
+_CONVENTIONS = {
+    "Multiple": "on the premium from that policy year on, on top of any schedule; a policy that "
+    "has already reached that year keeps its price",
+    "Kept": "of the policies that reach the change, those that neither leave at a rise nor lapse "
+    "by the end of the year of the last one",
+    "Blind": "the same lapses, but those who stay are no sicker",
+}
+_FORMATS = dict.fromkeys(("multiple", "blind_multiple"), ".3f") | {"kept": ".1%"}
+_FORMATS |= dict.fromkeys(("issue_age", "term", "premium_term", "stated", "tried"), ".3g")
+_FORMATS |= dict.fromkeys(("policies", "gain"), "z,.0f")
+_MOST_ROWS = 100
+
+
+@dataclasses.dataclass
+class PriceOptions:
+    from_year: Annotated[int, _option("N", "The first policy year at the new price.")]
+    by: Annotated[
+        list[str] | None, _option("COLUMN", "Makes the groups, as issue_age; may be repeated.")
+    ] = None
+    lowest: Annotated[float, _option("X", "The lowest multiple. Default 1.")] = 1.0
+    highest: Annotated[float, _option("X", "The highest multiple. Default 10.")] = 10.0
+    graded: Annotated[int, _option("YEARS", "Find a path of so many yearly rises.")] = 1
+    retain: Annotated[str, _option("SHARE", "The least share of policies to keep.")] = "0"
+    smooth: Annotated[
+        str | None, _option("SHARE", "The most that multiples may differ a year of issue age.")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        given: dict[str, Any] = vars(self) | {
+            "by": [name for entry in self.by or () for name in entry.split(",")]
+        }
+        for name in (name for name in ("retain", "smooth") if given[name] is not None):
+            if (share := parse_rate(given[name])) is None:
+                raise InputError(f"--{name} must be a share such as 5%, not {given[name]}")
+            given[name] = share
+        return given
+
+
+@command
+def optimise(
+    source: PortfolioOptions,
+    out: Out,
+    prices: PriceOptions,
+    basis: BasisOptions,
+    terms: ContractOptions,
+    in_force: InForceOptions,
+    files: FileOptions,
+    machine: MachineOptions,
+    report: Report = None,
+) -> None:
+    """Find the multiples of the premium that give a book its highest value.
+
+    Example: jaxins optimise book.csv --basis basis.toml --from-year 11 --by issue_age --out s.csv
+    """
+    import polars as pl
+
+    import jaxins as ji
+
+    check_report(report)
+    arguments, sound = prices.arguments(), []
+    with machine.started():
+        job = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out], True, arguments["by"])
+        # All prices are chosen together, so the whole book is held, once its bad rows are named.
+        for batch in job.batches("Checking"):
+            valued = ji.value_portfolio(
+                job.basis, batch.frame, contract=job.contract, **job.options
+            )
+            job.note(batch, valued)
+            sound.append(batch.frame.filter(valued["status"] == "ok"))
+        with working("Optimising") as tell:
+            best = ji.optimise_prices(
+                job.basis,
+                pl.concat(sound, how="vertical_relaxed"),
+                contract=job.contract,
+                progress=tell,
+                **arguments,
+                **job.options,
+            )
+        with job.writing(out) as write:
+            write(best.scale)
+    shown, count = best.scale.head(_MOST_ROWS), best.scale.height
+    title = "The scale" + f": the first {_MOST_ROWS} of {count:,} rows" * (count > _MOST_ROWS)
+    ranges = "The gain of this scale if an assumption is wrong"
+    if report is not None and job.writes:
+        answer = f"The best scale adds {money(best.gain)}, and keeps {best.kept:.0%} of policies."
+        with reporting(
+            report, f"Prices for {source.portfolio.name}", answer, job.assumptions
+        ) as page:
+            page.facts(None, best.describe(money) | job.facts(out))
+            page.plot(ji.plot_prices(best))
+            page.table(ranges, *cells_of(best.ranges, _FORMATS))
+            page.table(title, *cells_of(shown, _FORMATS))
+    print_table(shown, _FORMATS, title)
+    print_table(best.ranges, _FORMATS, ranges)
+    print_section("Result", best.describe() | job.facts(out, report))
+    job.finish()

@@ -1,0 +1,90 @@
+"""`jaxins rates`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from jaxins.cli.basis import BasisOptions
+from jaxins.cli.contract import ContractOptions
+from jaxins.cli.display import print_section, print_table
+from jaxins.cli.files import FileOptions
+from jaxins.cli.options import Out, command, option_in, parse_rate
+from jaxins.cli.record import run_record
+from jaxins.errors import InputError
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_option = option_in("Rate card")
+
+
+@command
+def rates(
+    ages: Annotated[str, _option("LIST", "As 20:65, with a step as 20:65:5, or as 30,40,50.")],
+    out: Out,
+    basis: BasisOptions,
+    contract: ContractOptions,
+    files: FileOptions,
+    by: Annotated[
+        list[str] | None,
+        _option("COLUMN", "A class of the basis, or any column with its values, as smoker=yes,no."),
+    ] = None,
+    terms: Annotated[str | None, _option("LIST", "Years of cover, as 10,20,30.")] = None,
+    sum_insured: Annotated[
+        float, _option("AMOUNT", "The size that bears the expenses per policy. Default 100000.")
+    ] = 100_000.0,
+    policy_fee: Annotated[float, _option("AMOUNT", "A year, to be charged on top.")] = 0.0,
+) -> None:
+    """Write break-even rates per 1,000 insured, which --rates premium=FILE reads back.
+
+    Example: jaxins rates --basis basis.toml --ages 20:65 --by sex --terms 10,20 --out rates.xlsx
+    """
+    from jaxins.io.results import check_destination, write_results
+    from jaxins.portfolio.rates import rate_card
+
+    check_destination(out, basis.files())
+    keys: dict[str, Any] = {}
+    for names, _, values in (entry.partition("=") for entry in by or ()):
+        keys |= dict.fromkeys(names.split(","), values.split(",") if values else None)
+    assumptions = basis.build(files)
+    contract.warn_of_lapses(assumptions)
+    card = rate_card(
+        assumptions,
+        _numbers(ages, "--ages"),
+        by=keys,
+        terms=None if terms is None else _numbers(terms, "--terms"),
+        contract=contract.build(),
+        sum_insured=sum_insured,
+        policy_fee=policy_fee,
+    )
+    fee = f", with a fee of {policy_fee:g} a year on top" * bool(policy_fee)
+    conventions = contract.describe()
+    if "term" in card.columns:
+        conventions["Contract"] = conventions["Contract"].replace("whole life", "term as listed")
+    conventions["Rates"] = f"a year per 1,000 insured, for a policy of {sum_insured:,.0f}{fee}"
+    sections, wide = {"Basis": assumptions.describe(), "Conventions": conventions}, _wide(card)
+    write_results(card, out, run_record(assumptions, sections), to_read=wide)
+    for title, facts in sections.items():
+        print_section(title, facts)
+    print_table(wide, dict.fromkeys(wide.columns, ",.3f") | {"Issue age": "g"})
+    print_section("Result", {"Rates": f"{card.height:,}", "Written to": str(out)})
+
+
+def _numbers(text: str, flag: str) -> list[Any]:
+    found: list[Any] = []
+    for entry in text.split(","):
+        ends: list[Any] = [parse_rate(part) for part in entry.split(":")]
+        is_whole = all(x is not None and 0 <= x <= 200 and x % 1 == 0 for x in ends)
+        if is_whole and len(ends) <= 3 and ends[0] <= ends[:2][-1] and ends[2:] != [0]:
+            found += range(int(ends[0]), int(ends[:2][-1]) + 1, *map(int, ends[2:]))
+        else:
+            raise InputError(f"{flag} takes whole years, as 20:65, 20:65:5 or 10,20, not {text}")
+    return found
+
+
+def _wide(card: "pl.DataFrame") -> "pl.DataFrame":
+    """Ages down the side, and a column for each class and term."""
+    import polars as pl
+
+    parts = [pl.lit(f"{name} ") + pl.col(name).cast(pl.String) for name in card.columns[1:-1]]
+    heading = pl.concat_str(parts, separator=", ") if parts else pl.lit("Per 1,000")
+    cells = card.select(pl.col("issue_age").alias("Issue age"), "rate", heading=heading)
+    return cells.pivot("heading", index="Issue age")

@@ -1,0 +1,225 @@
+"""The search for the best log multiples, by group and year, within limits.
+
+Each group's value depends on its own price alone, so one pass over a grid of prices gives every
+group's whole curve, and with it the right peak. L-BFGS then climbs from there on the book itself.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Float, Int
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import maximum_filter1d
+from scipy.optimize import brentq
+
+Paths = Float[Any, "groups years"]
+Outcome = Callable[[Paths], Float[Any, "2 groups"]]
+"""Each group's value, and its part in the share of all policies that is kept."""
+
+_FINE = 1001
+_OUTER_ROUNDS, _RETREATS = 8, 6
+_LEAST_GAIN = 1e-9  # In a step, as a share of all that the prices can change.
+_TOLERATED = 1e-6  # The breach of a limit that the last repair may mend.
+_STIFFNESS = 300.0
+
+
+class Limits(NamedTuple):
+    """In logarithms. Groups come in order of issue age, within each class."""
+
+    lowest: float
+    highest: float
+    retain: float
+    steps: Float[np.ndarray, " groups-1"]  # The most from each group to the next, or infinity.
+
+
+class Curves(NamedTuple):
+    grid: Float[np.ndarray, " prices"]
+    paths: Float[np.ndarray, "prices years"]
+    outcomes: Float[np.ndarray, "prices 2 groups"]
+
+    @classmethod
+    def of(cls, outcome: Outcome, limits: Limits, shares: np.ndarray) -> "Curves":
+        """Each path has gone these `shares` of its way, year by year."""
+        # Value bends most sharply where a rise is just large enough to be noticed.
+        noticed = np.clip([0, 0.01, 0.05, 0.1, 0.15, 0.25, 0.35], *limits[:2])
+        even = np.linspace(*limits[:2], 3 + int((limits.highest - limits.lowest) / 0.15))
+        grid = np.unique(np.round(np.append(even, noticed), 12).clip(*limits[:2]))
+        start = np.minimum(np.maximum(limits.lowest, 0), grid[:, None])
+        paths = start + (grid[:, None] - start) * shares
+        groups = np.ones((len(limits.steps) + 1, 1))
+        return cls(grid, paths, np.array([outcome(groups * path) for path in paths]))
+
+    def best(self, limits: Limits) -> tuple[Paths, float]:
+        """The best choice on the interpolated curves, and the worth of a share of policies kept."""
+        if len(self.grid) == 1:
+            return self.paths[[0] * (len(limits.steps) + 1)], 0.0
+        fine = np.linspace(*limits[:2], _FINE)
+        values, kept = PchipInterpolator(self.grid, self.outcomes)(fine).transpose(1, 2, 0)
+        reach = np.minimum(limits.steps / (fine[1] - fine[0]), _FINE).astype(int)
+        chosen, worth = _keeping(values, kept, reach, limits.retain)
+        return np.column_stack([np.interp(fine[chosen], self.grid, x) for x in self.paths.T]), worth
+
+
+Choice = Int[np.ndarray, " groups"]
+
+
+def _along_ages(values: Float[np.ndarray, "groups prices"], reach: Choice) -> Choice:
+    """The best choice in which neighbours are at most `reach` prices apart, by Viterbi's method."""
+    totals = values.copy()
+    (linked,) = np.nonzero(reach < _FINE)
+    for n in linked:
+        totals[n + 1] += maximum_filter1d(totals[n], 2 * reach[n] + 1, mode="nearest")
+    chosen = totals.argmax(axis=1)
+    for n in linked[::-1]:
+        first = max(chosen[n + 1] - reach[n], 0)
+        chosen[n] = first + totals[n, first : chosen[n + 1] + reach[n] + 1].argmax()
+    return chosen
+
+
+def _keeping(
+    values: np.ndarray, kept: np.ndarray, reach: Choice, least: float
+) -> tuple[Choice, float]:
+    """Put a worth on the policies kept, and raise it until enough are."""
+    groups, prices = np.arange(len(values)), np.arange(_FINE)
+
+    def choice(worth: float) -> Choice:
+        return _along_ages(values + worth * kept, reach)
+
+    def mended(chosen: Choice) -> Choice:
+        """Where a curve has two peaks, no worth may use all the room. Single moves then do."""
+        for _ in range(20):
+            own = kept[groups, chosen][:, None]
+            allowed = own.sum() - own + kept >= least
+            allowed[1:] &= abs(prices - chosen[:-1, None]) <= reach[:, None]
+            allowed[:-1] &= abs(prices - chosen[1:, None]) <= reach[:, None]
+            gains = np.where(allowed, values - values[groups, chosen][:, None], -np.inf)
+            if not gains.max() > (0 if own.sum() >= least else -np.inf):
+                break
+            group, price = np.unravel_index(gains.argmax(), gains.shape)
+            chosen[group] = price
+        return chosen
+
+    if kept[groups, choice(0.0)].sum() >= least:
+        return choice(0.0), 0.0
+    low, high = np.ptp(values, axis=1).sum() * np.array([1e-9, 1e9])
+    for _ in range(30):
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if kept[groups, choice(middle)].sum() >= least else (middle, high)
+    candidates = mended(choice(high)), mended(choice(low))
+    chosen = max(
+        candidates, key=lambda x: (kept[groups, x].sum() >= least, values[groups, x].sum())
+    )
+    return chosen, high
+
+
+def within_limits(paths: Paths, outcome: Outcome, limits: Limits) -> Paths:
+    """Lower the prices just enough to keep every limit exactly."""
+    paths = np.clip(paths, *limits[:2])
+    for n, step in enumerate(limits.steps):
+        paths[n + 1] = np.minimum(paths[n + 1], paths[n] + step)
+    for n, step in reversed([*enumerate(limits.steps)]):
+        paths[n] = np.minimum(paths[n], paths[n + 1] + step)
+
+    def shrunk(share: float) -> Paths:
+        return paths - share * (paths - limits.lowest)
+
+    def spare(share: float) -> float:
+        return float(outcome(shrunk(share))[1].sum()) - limits.retain
+
+    if not limits.retain or spare(0.0) >= 0:
+        return paths
+    # The root is sought just inside the limit, so that its own error cannot cross it.
+    margin = min(1e-9, spare(1.0))
+    return shrunk(brentq(lambda share: spare(share) - margin, 0.0, 1.0, xtol=1e-10))
+
+
+class Climb(NamedTuple):
+    """L-BFGS on an augmented Lagrangian, over angles that keep each path rising within its bounds.
+
+    `gradient` gives the outcome at some paths, and the slopes of its sum with these two weights.
+    `sizes` are the amounts by which price can change each group's value.
+    """
+
+    gradient: Callable[[Paths, Float[Any, "2"]], tuple[Any, Paths]]
+    outcome: Outcome
+    sizes: Float[np.ndarray, " groups"]
+    limits: Limits
+
+    def from_start(self, start: Paths, worth: float, most_steps: int) -> Paths:
+        limits, total = self.limits, self.sizes.sum()
+        shares = self.sizes[:, None] / total
+        stretch, links = np.sqrt(shares), _STIFFNESS * np.minimum(shares[1:], shares[:-1])
+        steps = np.minimum(limits.steps, limits.highest - limits.lowest + 1)[:, None]
+        on_kept, on_steps = worth / total, np.zeros((2, *start[1:].shape))
+
+        def breaches(paths: Paths) -> np.ndarray:
+            return np.multiply.outer([1, -1], np.diff(paths, axis=0)) - steps
+
+        def pull(kept: float) -> float:
+            return max(on_kept + _STIFFNESS * (limits.retain - kept), 0.0)
+
+        def loss(point: Paths) -> tuple[float, Paths]:
+            paths, backwards = jax.vjp(lambda x: _paths(x / stretch, *limits[:2]), point)
+            on_share = pull(float(self.outcome(paths)[1].sum())) if limits.retain else 0.0
+            found, slopes = self.gradient(paths, np.array([-1 / total, -on_share]))
+            pulls = np.maximum(on_steps + links * breaches(paths), 0.0)
+            slopes -= np.diff(pulls[0] - pulls[1], axis=0, prepend=0, append=0)
+            penalty = on_share**2 / _STIFFNESS + np.sum(pulls**2 / links)
+            return penalty / 2 - float(found[0].sum()) / total, backwards(slopes)[0]
+
+        point = stretch * _angles(start, *limits[:2])
+        for _ in range(_OUTER_ROUNDS):
+            point, taken = _descended(loss, point, most_steps)
+            paths = np.array(_paths(point / stretch, *limits[:2]))
+            pulls = np.maximum(on_steps + links * breaches(paths), 0.0)
+            on_share = pull(float(self.outcome(paths)[1].sum())) if limits.retain else 0.0
+            moves = abs(on_share - on_kept) / _STIFFNESS, *np.ravel(abs(pulls - on_steps) / links)
+            on_kept, on_steps, most_steps = on_share, pulls, most_steps - taken
+            if max(moves) < _TOLERATED or most_steps <= 0:
+                break
+        return paths
+
+
+@jax.jit
+def _paths(angles: Paths, lowest: float, highest: float) -> Paths:
+    """Each year takes a share of the room that is left, and may take none or all of it."""
+    return highest - (highest - lowest) * jnp.cumprod(jnp.cos(angles) ** 2, axis=1)
+
+
+def _angles(paths: Paths, lowest: float, highest: float) -> Paths:
+    """A little within the bounds, on which a price would have no slope by which to leave them."""
+    room = np.column_stack([np.full(len(paths), highest - lowest), highest - paths]) + 1e-12
+    return np.arccos(np.sqrt(np.clip(room[:, 1:] / room[:, :-1], 1e-4, 1 - 1e-4)))
+
+
+_LBFGS = optax.scale_by_lbfgs(20)
+_direction = jax.jit(_LBFGS.update)
+
+
+def _descended(
+    loss: Callable[[Paths], tuple[float, Paths]], point: Paths, most_steps: int
+) -> tuple[Paths, int]:
+    """The line search is on the host, so that the book's gradient is compiled only once."""
+    (value, slopes), state, is_fresh, idle = loss(point), _LBFGS.init(point), True, 0
+    for step in range(1, most_steps + 1):
+        direction, state = _direction(slopes, state, point)
+        fall = float(np.sum(direction * slopes))
+        length = min(1.0, 0.05 / (float(np.linalg.norm(direction)) + 1e-300))
+        for _ in range(_RETREATS if fall > 0 else 0):
+            trial = loss(point - length * direction)
+            if trial[0] <= value - 1e-4 * length * fall:
+                idle = idle + 1 if value - trial[0] < _LEAST_GAIN else 0
+                point, (value, slopes), is_fresh = point - length * direction, trial, False
+                break
+            length /= 4
+        else:  # What it has learnt of the curvature misleads it, or else this is the peak.
+            if is_fresh:
+                return point, step
+            state, is_fresh = _LBFGS.init(point), True
+        if idle == 3:
+            return point, step
+    return point, most_steps

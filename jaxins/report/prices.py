@@ -1,0 +1,154 @@
+"""Plots of renewals and of the best prices."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
+
+from jaxins.bases.basis import AbstractBasis
+from jaxins.errors import InputError
+from jaxins.model.renewal import DETERIORATIONS
+from jaxins.portfolio.optimise import BestPrices
+from jaxins.pricing.cash_flows import cash_flows
+from jaxins.pricing.contract import Contract
+from jaxins.report.plots import AMOUNTS, BLUE, GREEN, GREY, ORANGE, Plot, panels
+
+# Lapse in the last of ten level years, by jump: the SOA and RGA's study of 2014, for 2000 to 2009.
+_SOA_JUMPS = 1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 8.5, 10.5, 14.5, 18.5, 24.5
+_SOA_LAPSES = 0.285, 0.423, 0.519, 0.647, 0.758, 0.811, 0.840, 0.873, 0.873, 0.893, 0.938
+# Policy years 11 to 15 together, after a lapse of about 68%: the CIA's document 217019 of 2017.
+_CIA_LAPSE, _CIA_RATIO, _CIA_DEATHS, _YEARS = 0.68, 1.66, 502, 5
+_RULES = {"model": (BLUE, "-"), "dm1": (ORANGE, "--"), "dm2": (GREEN, "-."), "vtp2": (GREY, ":")}
+_MOST_PANELS = 12
+
+
+def plot_renewal(
+    basis: AbstractBasis,
+    issue_age: float = 40,
+    level_term: int = 10,
+    *,
+    classes: Mapping[str, str] | None = None,
+    issue_year: int | None = None,
+) -> Plot:
+    """Lapse and later mortality against the jump, with the customary rules and published points.
+
+    Args:
+        basis: One with a renewal. Its lapses are shown as predicted, even if it states its own.
+        issue_age, classes, issue_year: The policy, as for `model_for`.
+        level_term: The years before the jump.
+
+    Returns:
+        A matplotlib figure. Its mortality is that of the five years after the jump, had lives left
+        only then, as the rules and the published point assume.
+
+    >>> import jaxins as ji
+    >>> basis = ji.anchored_basis(0.002, 0.05, 0.04, health_spread=1.7, renewal="predicted")
+    >>> len(ji.plot_renewal(basis).axes)
+    2
+    """
+    if not getattr(basis, "renews", False):
+        raise InputError("plot_renewal needs a basis with a renewal")
+    tables: Any = basis
+    jumps, term = np.geomspace(1, 25, 40), level_term + _YEARS
+
+    def flows(basis: AbstractBasis, jump: float) -> Any:
+        contract = Contract(1.0, 1, term, premium_schedule=[1.0] * level_term + [jump])
+        model, solver, premium = basis.model_for(
+            issue_age, contract, classes=classes, issue_year=issue_year
+        )
+        return jax.device_get(cash_flows(model, contract, premium, solver=solver))  # type: ignore[arg-type]
+
+    predicted = tables.with_renewal("predicted")
+    lapses = np.array([flows(predicted, jump).lapse_rate[level_term - 1] for jump in jumps])
+    table = flows(predicted, 1.0).mortality_rate[level_term:].sum()
+    figure, (left, right) = panels(
+        f"Lapse in year {level_term}",
+        f"Mortality in years {level_term + 1} to {term}, to the table",
+    )
+    left.plot(jumps, lapses, color=BLUE, label=f"Model, issue age {issue_age:g}")
+    left.plot(_SOA_JUMPS, _SOA_LAPSES, "o", color="black", ms=4, label="SOA study, all ages")
+    is_select = all(entry.table.first_issue_age is not None for entry in tables.mortality)
+    for rule, (colour, style) in list(_RULES.items())[: None if is_select else 1]:
+        stated = (tables.with_renewal(float(x), deterioration=rule) for x in lapses.clip(0, 0.999))
+        ratios = [flows(own, 2.0).mortality_rate[level_term:].sum() / table for own in stated]
+        label = "Model" if rule == "model" else DETERIORATIONS[rule]
+        right.plot(jumps, ratios, style, color=colour, label=label)
+    error, jump = 1.96 * _CIA_RATIO / _CIA_DEATHS**0.5, np.interp(_CIA_LAPSE, lapses, jumps)
+    right.errorbar(jump, _CIA_RATIO, error, fmt="o", color="black", ms=4, label="CIA, at 68% lapse")
+    left.set_ylim(0, 1)
+    right.set_ylim(1, min(right.get_ylim()[1], 8))
+    for axes in (left, right):
+        _multiples_axis(axes, "Jump: the new premium over the old")
+        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        axes.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def _multiples_axis(axes: Axes, label: str) -> None:
+    axes.set(xscale="log", xlabel=label)
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if high > 5 * low else (1, 1.2, 1.5, 2, 3, 5, 8))
+    )
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}×"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def plot_prices(result: BestPrices) -> Plot:
+    """Each group's gain against its multiple, with the choice marked.
+
+    Args:
+        result: From `optimise_prices`.
+
+    Returns:
+        A matplotlib figure, with a panel for each class and a colour for each issue age.
+
+    >>> import jaxins as ji
+    >>> basis = ji.anchored_basis(0.002, 0.1, 0.04, elasticity=2.0)
+    >>> book = {"issue_age": [40], "sum_insured": [1e5], "premium": [220], "term": [20]}
+    >>> best = ji.optimise_prices(basis, book, from_year=6, highest=2)
+    >>> len(ji.plot_prices(best).axes)
+    1
+    """
+    chosen = result.scale.filter(pl.col("policy_year") == pl.col("policy_year").max())
+    classes = [name for name in result.curves.columns[:-2] if name != "issue_age"]
+    names = [
+        ", ".join(f"{name} {row[name]}" for name in classes) for row in chosen.iter_rows(named=True)
+    ]
+    if not classes or len(set(names)) > _MOST_PANELS:
+        names = ["Gain for each policy"] * len(names)
+    figure, row = panels(*(titles := [*dict.fromkeys(names)]))
+    panel = dict(zip(titles, row, strict=True))
+    ages = chosen["issue_age"].to_numpy() if "issue_age" in chosen.columns else np.zeros(len(names))
+    colours = ScalarMappable(Normalize(ages.min(), ages.max()), colormaps["viridis"])
+    curves = result.curves.select("multiple", "gain").to_numpy().reshape(len(names), -1, 2)
+    for name, age, curve, group in zip(
+        names, ages, curves, chosen.iter_rows(named=True), strict=True
+    ):
+        colour, count = (
+            colours.to_rgba(np.asarray(age)) if np.ptp(ages) else BLUE,
+            group["policies"],
+        )
+        panel[name].plot(curve[:, 0], curve[:, 1] / count, color=colour, linewidth=1.2)
+        marker = "s" if group["limit"] else "o"
+        panel[name].plot(
+            group["multiple"], group["gain"] / count, marker, color=colour, mec="black", zorder=3
+        )
+    for axes in row:
+        _multiples_axis(axes, "Multiple of the premium")
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        axes.set_ylabel("Gain for each policy")
+        axes.yaxis.set_major_formatter(AMOUNTS)
+    for marker, label in (("o", "The choice"), ("s", "The choice, on a limit")):
+        row[0].plot([], [], marker, color="white", mec="black", label=label)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    if np.ptp(ages):
+        figure.colorbar(colours, ax=row, label="Issue age", aspect=35)
+    return figure
