@@ -5,19 +5,15 @@ Give words to run only the cases whose names hold one of them, as in `real_book.
 
 import os
 import shlex
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-import lifelib
-import modelx
 import numpy as np
-import pandas as pd
 import polars as pl
-from harness import insist, print_table, timed
+from harness import insist, print_table
 
 import jaxins as ji
 
@@ -80,35 +76,66 @@ def all_different(size):
     )
 
 
+def in_months(size):
+    months = 12 * pl.col("duration") + np.random.default_rng(2).integers(12, size=size)
+    return plain_book(size).with_columns(duration_months=months).drop("duration")
+
+
+def level_term(size):
+    return plain_book(size).with_columns(
+        product=pl.lit("term"), term=30, premium_term=None, duration=pl.col("duration") % 15
+    )
+
+
+def renewable(size):
+    """Each policy has a jump of its own after ten years."""
+    jumps = np.exp(np.random.default_rng(2).uniform(np.log(1.5), np.log(20), size))
+    return level_term(size).with_columns(level_term=10, premium_jump=jumps)
+
+
+PRICE, VALUE = (f"{job} {TABLES} --out out.parquet" for job in ("price", "value"))
+DUE = "--lapse-timing due-dates"
 CASES = {
-    "`price`": (plain_book, MILLION, f"price {TABLES} --out out.parquet"),
+    "`price`": (plain_book, MILLION, PRICE),
+    "`value`, monthly cash flows": (
+        in_months,
+        MILLION,
+        f"{VALUE} {DUE} --cash-flows f.csv --step month",
+    ),
     "`stress`": (plain_book, MILLION, f"stress {TABLES} --out out.parquet"),
     "`sensitivities`": (plain_book, MILLION, f"sensitivities {TABLES} --out totals.csv"),
-    "`price`, premium schedules": (with_schedules, MILLION, f"price {TABLES} --out out.parquet"),
-    "`price`, fractional ages and continuous multipliers": (
-        all_different,
-        MILLION,
-        f"price {TABLES} --out out.parquet",
-    ),
+    "`price`, premium schedules": (with_schedules, MILLION, PRICE),
+    "`price`, fractional ages and continuous multipliers": (all_different, MILLION, PRICE),
     "`price` on `us-whole-life`": (
         plain_book,
         MILLION,
         "price --basis us-whole-life --out out.parquet",
     ),
-    "`price`, ten million": (plain_book, 10 * MILLION, f"price {TABLES} --out out.parquet"),
+    "`value`, level term": (level_term, MILLION, f"{VALUE} {DUE}"),
+    "`value`, renewable term with own jumps": (
+        renewable,
+        MILLION,
+        f"{VALUE} {DUE} --renewal predicted",
+    ),
+    "`price`, ten million": (plain_book, 10 * MILLION, PRICE),
 }
+# It prints the seconds of its first valuation, and of a second one. Loading is not timed.
+LIFELIB = """
+import pathlib, time, lifelib, modelx, pandas
+folder = pathlib.Path(lifelib.__file__).parent
+model = modelx.read_model(folder / "libraries/basiclife/BasicTerm_ME")
+points = pandas.concat([model.Projection.model_point_table] * 10, ignore_index=True)
+model.Projection.model_point_table = points.rename_axis("policy_id")
+for _ in range(2):
+    model.Projection.clear_all()
+    start = time.perf_counter()
+    assert len(model.Projection.result_pv()) == 100_000
+    print(time.perf_counter() - start)
+"""
 
 
-def lifelib_valuation():
-    model = modelx.read_model(Path(lifelib.__file__).parent / "libraries/basiclife/BasicTerm_ME")
-    points = pd.concat([model.Projection.model_point_table] * 10, ignore_index=True)
-    model.Projection.model_point_table = points.rename_axis("policy_id")
-
-    def valuation():
-        model.Projection.clear_all()  # Or it would answer from its cache.
-        return model.Projection.result_pv()
-
-    return valuation
+def lifelib_seconds():
+    return map(float, subprocess.check_output([sys.executable, "-c", LIFELIB]).split())
 
 
 def run(folder, arguments, cache=None):
@@ -151,29 +178,21 @@ def gap_to_direct_solves(folder, command):
 
 
 def large_books(folder, cases):
-    insist(len((peer := lifelib_valuation())()) == 100_000, "lifelib did not value 100,000")
     rows = []
     for name, (make, size, command) in cases.items():
         make(size).write_parquet(folder / "book.parquet")
         # The two take turns, so that they meet the same machine noise.
-        pairs = [
-            (*run(folder, f"-m jaxins {command} book.parquet {TERMS}"), timed(peer)[0])
+        rounds = [
+            (*run(folder, f"-m jaxins {command} book.parquet {TERMS}"), *lifelib_seconds())
             for _ in range(ROUNDS if size == MILLION else 1)
         ]
-        seconds, memory, _ = np.median(pairs, axis=0)
-        ratio = statistics.median(size / ours / (100_000 / theirs) for ours, _, theirs in pairs)
+        seconds, memory, *theirs = np.transpose(rounds)
+        ratios = (f"{np.median(size / seconds / (100_000 / x)):.1f}" for x in theirs)
         gap = gap_to_direct_solves(folder, command) if command.startswith("price") else None
         insist(gap is None or gap < 1e-8, f"{name} is {gap} from direct solves")
-        rows.append(
-            [
-                name,
-                f"{seconds:.1f}",
-                f"{ratio:.1f}",
-                f"{memory:.2f}",
-                "" if gap is None else f"{gap:.0e}",
-            ]
-        )
-    header = ["Work", "Seconds", "Times lifelib's rate", "Peak GiB", "Gap to direct solves"]
+        shown = "" if gap is None else f"{gap:.0e}"
+        rows.append([name, f"{np.median(seconds):.1f}", *ratios, f"{memory.max():.2f}", shown])
+    header = ["Work", "Seconds", "Times lifelib's first run", "Times its second", "Peak GiB", "Gap"]
     print_table("A million policies, from an empty cache", header, rows)
 
 

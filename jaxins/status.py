@@ -1,6 +1,7 @@
 """Why a computation gave no number. Compiled code cannot raise, so it returns one of these."""
 
 import enum
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
 from jaxins.errors import InputError
 from jaxins.model.checks import is_traced, shown
+from jaxins.model.display import facts_html, table_html
 
 
 class Status(enum.IntEnum):
@@ -103,12 +105,26 @@ _MESSAGES = {
 }
 
 StatusCode = Int[Array, ""]
+_MOST_ROWS = 150
 
 
 class Result(eqx.Module):
     """A result that prints its numbers."""
 
     def __repr__(self) -> str:
+        fields = (f"{name}={text}" for name, text in self._shown().items())
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _repr_html_(self) -> str:
+        """Its columns as a table, and then its other fields."""
+        columns = {n: np.asarray(x) for n, x in vars(self).items() if getattr(x, "ndim", 0) == 1}
+        rows = itertools.islice(zip(*columns.values(), strict=True), _MOST_ROWS + 1)
+        cells = [[f"{x:,.6g}" for x in row] for row in rows]
+        cells[_MOST_ROWS:] = [["…"] * len(columns)] * (len(cells) > _MOST_ROWS)
+        others = {name: text for name, text in self._shown().items() if name not in columns}
+        return (table_html(cells, columns) if columns else "") + facts_html(others)
+
+    def _shown(self) -> dict[str, str]:
         def show(name: str, value: Any) -> str:
             if not eqx.is_array(value) or is_traced(value):
                 return repr(value)
@@ -116,8 +132,7 @@ class Result(eqx.Module):
                 return Status(int(value)).name
             return shown(value)
 
-        fields = (f"{name}={show(name, value)}" for name, value in vars(self).items())
-        return f"{type(self).__name__}({', '.join(fields)})"
+        return {name: show(name, value) for name, value in vars(self).items()}
 
 
 class Outcome(Result):

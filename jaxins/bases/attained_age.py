@@ -17,7 +17,23 @@ from jaxins.solvers.grid.solver import Grid
 def attained_age_basis(
     mortality: Table, lapse: Table | float | None, interest: float | Interest
 ) -> ModelBasis:
-    """The classical double-decrement basis. `interest` and a flat `lapse` are annual rates."""
+    r"""The classical double-decrement basis, with no spread of health and no response to price.
+
+    Args:
+        mortality: A table, of which the rates by attained age are used.
+        lapse: Such a table, one annual rate, or `None`.
+        interest: An annual rate, or an `Interest`.
+
+    Returns:
+        A basis, for any job on a book.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "table.csv")
+    >>> _ = path.write_text("age,rate\n40,0.01\n41,0.02\n")
+    >>> ji.attained_age_basis(ji.read_table(path), 0.05, 0.04).describe()["Lapse"]
+    '5% a year'
+    """
     deaths, (lowest, limit), mortality_note = _steps(mortality, "mortality")
     lapses, lapse_note = None, "none"
     if isinstance(lapse, Table):
@@ -35,9 +51,8 @@ def attained_age_basis(
         "Health": "attained age, with no volatility; lapse does not respond to price",
         "Rates": "single-decrement; the hazard is -log(1 - rate) throughout each year of age",
     }
-    return ModelBasis(
-        model, (lowest, limit), notes, Grid(8, 24, extrapolate=False)
-    )  # One path needs no cells.
+    one_path = Grid(8, 24, extrapolate=False)  # With no volatility, few cells will do.
+    return ModelBasis(model, (lowest, limit), notes, one_path)
 
 
 def _steps(table: Table, decrement: Decrement) -> tuple[StepRate, tuple[int, int], str]:

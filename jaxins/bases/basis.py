@@ -14,6 +14,7 @@ from jaxins.bases.columns import standard_name
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule, checked_copy
+from jaxins.model.display import facts_html
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model, with_own_edges
@@ -57,6 +58,9 @@ class AbstractBasis(eqx.Module):
 
     def __repr__(self) -> str:
         return "\n  ".join(["Basis", *(f"{topic}: {x}" for topic, x in self.describe().items())])
+
+    def _repr_html_(self) -> str:
+        return facts_html(self.describe())
 
     @property
     def class_columns(self) -> tuple[str, ...]:

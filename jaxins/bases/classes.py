@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 import polars as pl
 
-from jaxins.bases.columns import plain_name
+from jaxins.bases.columns import MODES, plain_name
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
 from jaxins.model.checks import arrays_of
@@ -21,6 +21,8 @@ _SPELLINGS = {
         ("n", "false", "0", "ns", "non_smoker", "nonsmoker", "non_smoking", "non_tobacco", "nt"),
         "no",
     ),
+    "frequency": MODES,
+    "premium_mode": MODES,
 }
 
 

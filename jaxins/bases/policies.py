@@ -1,13 +1,15 @@
 """Turn a user's frame into checked arrays. A bad entry marks its row and no other."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from jaxins.bases.columns import ALIASES, CLASS_ALIASES, recognise, require
+from jaxins.bases.columns import ALIASES, CLASS_ALIASES, RARER, plain_name, recognise, require
+from jaxins.bases.spellings import guessed_columns, warn_of_lookalikes
 from jaxins.errors import InputError
 from jaxins.model.checks import FINITE, Rule
 
@@ -95,15 +97,41 @@ def known_columns(
 ) -> dict[str, str]:
     """The header of each column that pricing reads. Raises if a needed one is missing."""
     classes = {column: CLASS_ALIASES.get(column, ()) for column in (*class_columns, *optional)}
-    found = recognise(headers, classes | ALIASES)
+    found = recognise(headers, classes | ALIASES, RARER)
     require(found, headers, class_columns)
     return found
 
 
 def policies_of(
-    frame: Any, class_columns: tuple[str, ...], optional: tuple[str, ...] = ()
+    frame: Any,
+    class_columns: tuple[str, ...],
+    optional: tuple[str, ...] = (),
+    ignore: Iterable[str] = (),
+    stated: Iterable[str] | None = None,
 ) -> Policies:
-    return columns_of(frame, known_columns(list(map(str, frame.columns)), class_columns, optional))
+    """Given the terms that are `stated` otherwise, it warns of columns that look like the rest."""
+    headers = without_ignored(map(str, frame.columns), ignore)
+    found = known_columns(headers, class_columns, optional)
+    policies = columns_of(frame, found)
+
+    def cells(header: str) -> pl.Series:
+        return columns_of(frame, {header: header}).columns[header]
+
+    # A class, such as the premium mode, may also give a term of the contract.
+    unused = [h for h in headers if h not in {found[name] for name in ALIASES if name in found}]
+    guessed, sources = guessed_columns(policies.columns, unused, cells, cells)
+    policies.columns |= guessed
+    if stated is not None:
+        used = {*found.values(), *itertools.chain(*sources.values())}
+        given = {*policies.columns, *stated}
+        given |= {"duration"} if "duration_months" in given else set()
+        warn_of_lookalikes((header for header in headers if header not in used), given, cells)
+    return policies
+
+
+def without_ignored(headers: Iterable[str], ignore: Iterable[str]) -> list[str]:
+    ignored = {*map(plain_name, [ignore] if isinstance(ignore, str) else ignore)}
+    return [header for header in headers if plain_name(header) not in ignored]
 
 
 def columns_of(frame: Any, found: Mapping[str, str]) -> Policies:

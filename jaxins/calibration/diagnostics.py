@@ -11,15 +11,17 @@ from jaxins.calibration.experience import EVENTS, Experience
 from jaxins.calibration.identify import Z_95
 from jaxins.calibration.rounds import unit_deviance
 from jaxins.errors import InputError
+from jaxins.model.display import Described
 
 _PRICE_BANDS = 5
 CONVERGED = "converged"
 
 
-class AbstractCalibration(abc.ABC):
+class AbstractCalibration(Described):
     """What every fit tells of itself."""
 
     experience: Experience
+    _title = "Calibration"
 
     @property
     @abc.abstractmethod
@@ -28,9 +30,6 @@ class AbstractCalibration(abc.ABC):
 
     @abc.abstractmethod
     def predict(self, experience: Experience) -> pl.DataFrame: ...
-
-    @abc.abstractmethod
-    def describe(self) -> dict[str, str]: ...
 
     @property
     def converged(self) -> bool:
@@ -53,9 +52,6 @@ class AbstractCalibration(abc.ABC):
         """
         columns = *self.experience.classes, *self.experience.factors
         return actual_to_expected(self.residuals, by, columns)
-
-    def __repr__(self) -> str:
-        return "\n  ".join(["Calibration", *(f"{k}: {v}" for k, v in self.describe().items())])
 
     def _require_convergence(self) -> None:
         if not self.converged:

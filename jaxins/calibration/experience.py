@@ -13,6 +13,7 @@ from jaxins.bases.columns import ALIASES, CLASS_ALIASES, plain_name, recognise, 
 from jaxins.bases.policies import Policies, as_frame, columns_of
 from jaxins.errors import InputError, InputWarning, listing
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule
+from jaxins.model.display import Described
 from jaxins.pricing.contract import LONGEST_TERM
 
 EVENTS = ("deaths", "lapses")
@@ -38,8 +39,8 @@ _POLICY_YEAR = Rule(
 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Experience:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Experience(Described):
     """What was observed, as `cells`. An empty count of deaths or lapses was not observed.
 
     Exposure is in policy-years, and ends at the moment of exit. `counted` is false where the
@@ -53,6 +54,7 @@ class Experience:
     factors: tuple[str, ...] = ()
     by_amount: bool = False  # Then its counts are in policies of the mean amount.
     initial_exposure: bool = False  # Only a study with jumps keeps such exposure as it was given.
+    _title = "Experience"
 
     @property
     def has_jumps(self) -> bool:
@@ -85,9 +87,6 @@ class Experience:
             total = f"{cells[name].sum():,.0f}" + f" ({blank:,} empty cells left out)" * (blank > 0)
             facts[name.capitalize()] = total if self.observes(name) else "not observed"
         return facts
-
-    def __repr__(self) -> str:
-        return "\n  ".join(["Experience", *(f"{k}: {v}" for k, v in self.describe().items())])
 
 
 class Grouping(NamedTuple):

@@ -64,12 +64,26 @@ def experience_from_policies(
     factors: Sequence[str] = (),
     by_amount: bool = False,
 ) -> Experience:
-    """Experience from `issue_age`, `status`, and `issue_date` with `exit_date` or a `duration`.
+    """Experience from a row for each policy. A kind of exit that never occurs was not observed.
 
-    `status` is "death", "lapse", "in_force" or "other". A policy with no exit date is observed to
-    `study_end`. The study includes its first and last days. `entry_date` or `entry_duration` marks
-    late entry. The price is `premium_rate`, or `premium` over `sum_insured`. A kind of exit that
-    never occurs counts as not observed.
+    Args:
+        policies: A frame with `issue_age`, `status`, and `issue_date` with `exit_date`, or a
+            `duration`. A status is "death", "lapse", "in_force" or "other". `entry_date` or
+            `entry_duration` marks late entry. The price is `premium_rate`, or `premium` over
+            `sum_insured`.
+        study_start, study_end: The study's first and last days. A policy with no exit date is
+            observed to the end.
+        duration_unit: "years", "quarters", "months" or "days".
+        classes, factors: As for `experience_from_cells`.
+        by_amount: Whether to weigh each policy by its `sum_insured`.
+
+    Returns:
+        An `Experience`, for `calibrate`.
+
+    >>> import jaxins as ji
+    >>> records = {"issue_age": [40, 40], "duration": [1.5, 2], "status": ["lapse", "in_force"]}
+    >>> ji.experience_from_policies(records).cells["exposure"].to_list()
+    [2.0, 1.5]
     """
     study = study_start, study_end
     return policies_experience(

@@ -62,29 +62,43 @@ def calibrate(
     progress: Callable[[int, float], None] | None = None,
     lapse_timing: str | None = None,
     grace_days: float | None = None,
-) -> Any:
-    """Fit a model to an `Experience`, or to a frame of cells, by Poisson likelihood.
+) -> Calibration:
+    """Fit assumptions to counts of deaths and lapses.
 
-    With no `model`, it fits steps of biological age, select factors and a "power" or "saturating"
-    `response`, and `assume` may state the volatility, health_spread, elasticity and selectivity.
-    Your own `model` gives the structure and the starting values; its population is moved by each
-    issue age, and all its arrays are fitted but edges, reference and interest.
+    By default it fits steps of biological age, select factors and a response to price, by Poisson
+    likelihood. With the columns `level_term` and `premium_jump`, it fits a renewal instead. A part
+    that the data cannot tell is held at its starting value, and named in the result.
 
-    - `mortality`, `lapse`: tables, as for `anchored_basis`, at which to hold that side.
-    - `interest`: for the basis. By default it is the model's, or else 4% a year.
-    - `reference_rate`: one premium per unit at which lapse is at its base, at all ages. By default
-      it is the mean `premium_rate` at each issue age.
-    - `freeze`: parts to leave as they are, by path or last name, as "mortality" or "elasticity".
-    - `free`: "health", "population" or "selectivity", which the default model otherwise holds.
-    - `smoothing`: the strength of the penalty on bends. `None` chooses it, and 0 turns it off.
-    - `progress` is told the steps taken and the deviance, after each round.
+    Args:
+        experience: An `Experience`, or a frame of cells.
+        model: Your own structure and starting values. Its population is moved by each issue age,
+            and all its arrays are fitted but edges, reference and interest.
+        interest: For the basis. By default it is the model's, or else 4% a year.
+        mortality, lapse: Tables, as for `anchored_basis`, at which to hold that side. A renewal
+            needs `mortality`, and its `lapse` is the ordinary lapse.
+        assume: Values for volatility, health_spread, elasticity and selectivity. A renewal takes
+            health_effect and yearly_rise too, and has no volatility.
+        response: How lapse follows price, "power" or "saturating".
+        reference_rate: One premium per unit at which lapse is at its base, at all ages. By default
+            it is the mean `premium_rate` at each issue age.
+        freeze: Parts to leave as they are, by path or last name, as "mortality" or "elasticity".
+        free: Parts that are otherwise held: "health", "population", "selectivity" or "inert".
+        falling_lapse: Whether lapse must fall as health worsens.
+        smoothing: The strength of the penalty on bends. `None` chooses it, and 0 turns it off.
+        optimiser, max_steps: Any optimiser of optax, and its most steps. A renewal has its own
+            method.
+        grid: The `Grid` on which cohorts are followed.
+        progress: It is told the steps taken and the deviance, after each round.
+        lapse_timing, grace_days: For a renewal, the conventions of the study's policies.
 
-    A part that the data cannot tell is held at its starting value, and named in the result.
+    Returns:
+        The fit, with its `basis`, `parameters`, `residuals`, `actual_to_expected` and `predict`.
 
-    With the columns `level_term` and `premium_jump`, it fits a renewal instead. `mortality` is then
-    needed, `lapse` holds ordinary lapse only, and `assume` may state the health_spread,
-    selectivity, elasticity, health_effect and yearly_rise. `lapse_timing` and `grace_days` are then
-    those of the study's policies.
+    >>> import jaxins as ji
+    >>> cells = {"issue_age": [40] * 3, "policy_year": [1, 2, 3], "exposure": [1000] * 3}
+    >>> fit = ji.calibrate(cells | {"lapses": [90, 70, 50]}, mortality=0.002)
+    >>> fit.converged, round(fit.residuals["expected"].sum())
+    (True, 210)
     """
     if not isinstance(experience, Experience):
         experience = experience_from_cells(experience)
@@ -171,7 +185,7 @@ def calibrate(
     return _checked(Calibration(experience, fits, grid, interest, model is not None))
 
 
-def _checked(result: AbstractCalibration) -> AbstractCalibration:
+def _checked(result: AbstractCalibration) -> Any:
     if not result.converged:
         warnings.warn(result.message, stacklevel=3)
     return result

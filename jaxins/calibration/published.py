@@ -24,10 +24,25 @@ def experience_from_tables(
     oldest_age: int = 100,
     lapse_years: int = 25,
 ) -> Experience:
-    """The tables' rates at these issue ages, up to `oldest_age` and for `lapse_years` of lapse.
+    r"""Published rates as experience, so that a model can be fitted to them.
 
-    Each is one table, a dict with a table for each issue age, or `None`. Tables hold no counts, so
-    every mortality rate gets the same weight in proportion, and every lapse rate in points.
+    Tables hold no counts, so every mortality rate gets the same weight in proportion, and every
+    lapse rate in points.
+
+    Args:
+        mortality, lapse: Each is one table, a dict with a table for each issue age, or `None`.
+        issue_ages: The whole ages whose rates are taken.
+        oldest_age, lapse_years: How far mortality and lapse are followed.
+
+    Returns:
+        An `Experience`, for `calibrate`.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "table.csv")
+    >>> _ = path.write_text("age,rate\n40,0.01\n41,0.02\n")
+    >>> ji.experience_from_tables(ji.read_table(path), None, [40], oldest_age=41).cells.height
+    2
     """
     if not len(issue_ages) or not all(ISSUE_AGE.holds(a) and a == int(a) for a in issue_ages):
         raise InputError(f"issue_ages must be whole ages from 0 to 120, but are {issue_ages}")

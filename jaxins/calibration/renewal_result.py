@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -273,6 +273,11 @@ class RenewalCalibration(diagnostics.AbstractCalibration):
         shown = self.parameters.filter(pl.col("entry").is_in(_ROUND_NAMES[1:]).not_())
         held = {"Mortality": "held at " + "; ".join(x.table.name for x in self._held.mortality)}
         return facts | diagnostics.described(shown) | held | self._held.notes | self._assumed()
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError("a renewal's fit has no single model; price with its basis instead")
+
+    model = interval = premium = assumption_ranges = _refuse
 
     def _assumed(self) -> dict[str, str]:
         rise, facts = self._conventions.yearly_rise, {}

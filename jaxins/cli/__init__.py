@@ -10,6 +10,7 @@ import jaxins
 from jaxins.cli.basis import basis
 from jaxins.cli.calibrate import calibrate
 from jaxins.cli.display import warn
+from jaxins.cli.example import example
 from jaxins.cli.optimise import optimise
 from jaxins.cli.price import price
 from jaxins.cli.project import project
@@ -25,7 +26,7 @@ from jaxins.errors import InputError, InputWarning
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (
     *(price, value, calibrate, sensitivities, stress),
-    *(project, reprice, rates, optimise, basis, tables),
+    *(project, reprice, rates, optimise, basis, tables, example),
 ):
     app.command()(command)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxins.bases.columns import FREQUENCIES, plain_name, standard_name
+from jaxins.bases.columns import FREQUENCIES, MODES, plain_name, standard_name
 from jaxins.cli.display import warn
 from jaxins.cli.options import option_in, parse_rate
 from jaxins.errors import InputError
@@ -76,7 +76,7 @@ class ContractOptions:
         from jaxins.pricing.contract import Contract
 
         terms = self._given()
-        if (frequency := plain_name(terms.pop("frequency", "continuous"))) not in FREQUENCIES:
+        if (frequency := MODES.get(plain_name(terms.pop("frequency", "continuous")))) is None:
             raise InputError(
                 f"--frequency must be one of {', '.join(FREQUENCIES)}, not {self.frequency}"
             )
@@ -93,7 +93,7 @@ class ContractOptions:
 
     def describe(self) -> dict[str, str]:
         terms = self._given()
-        frequency = plain_name(terms.pop("frequency", "continuous"))
+        frequency = MODES.get(plain_name(terms.pop("frequency", "continuous")))
         lapses = (
             "at the period's end"
             if terms.pop("lapse_timing", "").startswith("due")

@@ -4,7 +4,7 @@ import contextlib
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 
@@ -20,6 +20,10 @@ def _print(lines: list[str]) -> None:
 
 def warn(doubt: str) -> None:
     print(f"Warning: {doubt}", file=sys.stderr, flush=True)
+
+
+def in_cents(amount: float) -> str:
+    return f"{amount:z,.2f}"
 
 
 def money(amount: float) -> str:
@@ -38,14 +42,15 @@ def print_section(title: str, facts: Mapping[str, str]) -> None:
 
 
 def cells_of(
-    frame: "pl.DataFrame", formats: Mapping[str, str]
+    frame: "pl.DataFrame", formats: Mapping[str, Any]
 ) -> tuple[list[list[str]], list[bool]]:
     """The header and rows as text, and which columns are numbers. By default floats are amounts."""
 
     def cell(name: str, value: object) -> str:
         if value is None or value != value:
             return ""
-        return format(value, formats.get(name, "z,.2f" if isinstance(value, float) else ""))
+        form = formats.get(name, "z,.2f" if isinstance(value, float) else "")
+        return form(value) if callable(form) else format(value, form)
 
     rows = [[cell(*entry) for entry in row.items()] for row in frame.iter_rows(named=True)]
     return [frame.columns, *rows], [kind.is_numeric() for kind in frame.dtypes]

@@ -38,6 +38,11 @@ class FileOptions:
         False
     )
 
+    encoding: Annotated[str | None, _option("NAME", "Of text that is not UTF-8, as cp932.")] = None
+    ignore: Annotated[
+        list[str] | None, _option("HEADER", "A column of the policies not to use, or warn of.")
+    ] = None
+
     def main(self) -> dict[str, Any]:
         """A reader's keywords, for the policies or the experience."""
         recode: dict[str, dict[str, str]] = {}
@@ -53,7 +58,12 @@ class FileOptions:
             "skip": skip,
             "fill": fill,
             "bands": self.bands,
+            "ignore": self.ignored,
         }
+
+    @property
+    def ignored(self) -> list[str]:
+        return [name for entry in self.ignore or () for name in {entry, *entry.split(",")}]
 
     def of(self, role: str) -> dict[str, Any]:
         """A reader's keywords, for the mortality, lapse or interest file."""
@@ -64,5 +74,10 @@ class FileOptions:
         named = ((*name.rpartition("."), header) for name, header in pairs(self.column, "--column"))
         columns = {plain_name(name): header for owner, _, name, header in named if owner == role}
         sheets = dict(entry.rpartition("=")[::2] for entry in self.sheet or ())
-        common = {"decimal": self.decimal, "dates": self.dates, "totals": self.totals}
+        common = {
+            "decimal": self.decimal,
+            "dates": self.dates,
+            "totals": self.totals,
+            "encoding": self.encoding,
+        }
         return common | {"columns": columns, "sheet": sheets.get(role)}

@@ -105,8 +105,8 @@ def optimise(
         ) as page:
             page.facts(None, best.describe(money) | job.facts(out))
             page.plot(ji.plot_prices(best))
-            page.table(ranges, *cells_of(best.ranges, _FORMATS))
-            page.table(title, *cells_of(shown, _FORMATS))
+            page.table(ranges, *cells_of(best.ranges, _FORMATS | {"gain": money}))
+            page.table(title, *cells_of(shown, _FORMATS | {"gain": money}))
     print_table(shown, _FORMATS, title)
     print_table(best.ranges, _FORMATS, ranges)
     print_section("Result", best.describe() | job.facts(out, report))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxins.bases.columns import recognise, standard_name
+from jaxins.bases.columns import CLASS_ALIASES, recognise, standard_name
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions
@@ -51,7 +51,7 @@ class Job:
     ):
         import jax
 
-        from jaxins.bases.policies import known_columns
+        from jaxins.bases.policies import known_columns, without_ignored
         from jaxins.engine.devices import describe_devices
         from jaxins.engine.options import Options
         from jaxins.io.policies import policy_batches
@@ -62,6 +62,7 @@ class Job:
             check_destination(path, [source.portfolio, *basis.files(), *in_force.files()])
         self.source, self.basis, self.contract = source, basis.build(files), terms.build()
         self.options: Any = in_force.build(files, "valuation" if is_valuation else "issue")
+        self.options["ignore"] = files.ignored
         self._options = Options(**self.options)
         dated = bool(in_force.valuation_date or getattr(self.basis, "table_year", None))
         self._batches = policy_batches(source.portfolio, Reading(**files.main()), dated)
@@ -70,9 +71,16 @@ class Job:
         self.rows, self.left_out, self.ended, self._failed = 0, 0, 0, 0
         self._problems: list[str] = []
         classes = *self.basis.class_columns, *self._options.class_columns
-        found = known_columns(self._next.frame.columns, classes, self.basis.factor_columns)
+        found = known_columns(
+            without_ignored(self._next.frame.columns, files.ignored),
+            classes,
+            self.basis.factor_columns,
+        )
         found |= recognise(self._next.frame.columns, {standard_name(name): () for name in needed})
-        self.group_columns = {name: found[name] for name in ("product", *classes) if name in found}
+        usual = {standard_name(header): header for header in self._next.frame.columns} | found
+        self.group_columns = {
+            n: usual[n] for n in ("product", *classes, *CLASS_ALIASES) if n in usual
+        }
         used = _used(found, self._next, self.basis, in_force, is_valuation)
         self.assumptions = {
             "Basis": self.basis.describe(),
@@ -122,7 +130,11 @@ class Job:
 
         if "issue_age" in frame.columns:
             return frame
-        read_dates(policies := policies_of(frame, ()), self._options, needs_year=False)
+        read_dates(
+            policies := policies_of(frame, (), ignore=self._options.ignore),
+            self._options,
+            needs_year=False,
+        )
         return frame.with_columns(issue_age=policies.columns["issue_age"])
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
@@ -183,7 +195,7 @@ class Job:
 
 def _conventions(terms: ContractOptions, policies: "PolicyFile") -> Facts:
     conventions = terms.describe()
-    if own := [name for name in vars(terms) if name in policies.headers]:
+    if own := [name for name in vars(terms) if name in policies.headers | policies.guessed]:
         otherwise = conventions["Contract"]
         conventions["Contract"] = f"each row's {', '.join(own)}; otherwise {otherwise}"
     return conventions
@@ -222,7 +234,11 @@ def _used(
 
 def _columns(policies: "PolicyFile", used: set[str]) -> dict[str, str]:
     own = {name: policies.headers.get(name, name) for name in policies.frame.columns}
-    return {
+    for name, headers in policies.guessed.items():
+        own = {column: x for column, x in own.items() if column not in headers or column in used}
+        own[name] = " and ".join([own[name]] * (name in policies.headers) + headers)
+    skipped = f"row {policies.units_row}, as it is a row of units"
+    return ({"Skipped": skipped} if policies.units_row else {}) | {
         "Used": ", ".join(
             name if own[name] == name else f"{own[name]} as {name}" for name in own if name in used
         ),

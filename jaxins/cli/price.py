@@ -2,12 +2,14 @@
 
 import collections
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
+from jaxins.cli.breakdown import Breakdown
 from jaxins.cli.contract import ContractOptions
-from jaxins.cli.display import cells_of, print_section
+from jaxins.cli.display import cells_of, in_cents, money, print_section
 from jaxins.cli.files import FileOptions
 from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import Out, command
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 _CONVENTIONS = {"Premium": "an amount per year for one policy: the smallest that breaks even"}
 _AMOUNTS = ("sum_insured", "break_even_premium", "expected_return")
+_TITLES = dict(zip(_AMOUNTS, ("Sum insured", "Break-even premium", "Expected return"), strict=True))
 _PLOTTED, _LISTED = 3000, 15
 
 
@@ -42,6 +45,7 @@ def price(
     check_report(report)
     with machine.started():
         job, summary = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out]), _Summary()
+        groups = Breakdown(job.group_columns, _TITLES)
         with job.writing(out) as write:
             for batch in job.batches("Pricing"):
                 priced = price_portfolio(
@@ -49,19 +53,21 @@ def price(
                 )
                 # That no premium breaks even is an answer. Any other failure is not.
                 job.note(batch, priced, ("ok", "no_break_even"))
-                summary.add(job.with_ages(priced))
+                summary.add(job.with_ages(priced), [*job.group_columns.values()])
+                if report is not None:
+                    groups.add(priced)
                 write(priced)
-    facts = summary.facts(job.rows)
     if report is not None and job.writes:
         from jaxins.report.plots import plot_premiums
 
         title = f"Break-even premiums for {source.portfolio.name}"
         with reporting(report, title, summary.answer(job.rows), job.assumptions) as page:
-            page.facts(None, facts | job.facts(out))
+            page.facts(None, summary.facts(job.rows, money) | job.facts(out))
             if summary.sample is not None and summary.first is not None:
-                page.plot(plot_premiums(summary.sample))
+                page.plot(plot_premiums(groups.labelled(summary.sample), [*job.group_columns]))
+                groups.write(page, _TITLES["break_even_premium"])
                 page.table("The first policies", *cells_of(summary.first, {"issue_age": "g"}))
-    print_section("Result", facts | job.facts(out, report))
+    print_section("Result", summary.facts(job.rows, in_cents) | job.facts(out, report))
     job.finish()
 
 
@@ -74,7 +80,7 @@ class _Summary:
         self.sample: pl.DataFrame | None = None
         self.first: pl.DataFrame | None = None
 
-    def add(self, priced: "pl.DataFrame") -> None:
+    def add(self, priced: "pl.DataFrame", classes: list[str]) -> None:
         import polars as pl
 
         present = [name for name in _AMOUNTS if name in priced.columns]
@@ -93,34 +99,36 @@ class _Summary:
         if self.first is None:
             shown = [name for name in ("policy_id", "issue_age", *present) if name in good.columns]
             self.first = good.select(shown).head(_LISTED)
-        drawn = good.select("issue_age", *_AMOUNTS[:2]).with_row_index("lot")
+        drawn = good.select(
+            "issue_age",
+            *_AMOUNTS[:2],
+            *(pl.col(c).cast(pl.String) for c in classes if c != "issue_age"),
+        ).with_row_index("lot")
         drawn = drawn.with_columns(pl.col("lot").hash(int(self.totals["rows"])))
         drawn = drawn if self.sample is None else self.sample.vstack(drawn)
         self.sample = drawn.top_k(_PLOTTED, by="lot")
 
     def answer(self, rows: int) -> str:
         premium, insured = self.totals["break_even_premium"], self.totals["sum_insured"]
-        amounts, priced = (
-            f"at {premium:,.2f} a year, on {insured:,.0f} insured.",
-            self.totals["rows"],
-        )
+        priced = self.totals["rows"]
+        amounts = f"at {money(premium)} a year, on {money(insured)} insured."
         if not priced:
             return "No policy has a break-even premium."
         if priced < rows:
             return f"Only {priced:,.0f} of {rows:,} rows have a premium. They break even {amounts}"
         return f"The book breaks even {amounts}"
 
-    def facts(self, rows: int) -> Facts:
+    def facts(self, rows: int, shown: Callable[[float], str]) -> Facts:
         totals = self.totals
         facts = {"Priced": f"{totals['rows']:,.0f} of {rows:,} rows"}
         if totals["never"]:
             facts["No premium breaks even"] = f"{totals['never']:,.0f} rows"
         if totals["rows"]:
-            facts["Sum insured"] = f"{totals['sum_insured']:,.0f}"
-            facts["Break-even premium"] = f"{totals['break_even_premium']:,.2f} a year"
+            facts["Sum insured"] = shown(totals["sum_insured"]).removesuffix(".00")
+            facts["Break-even premium"] = f"{shown(totals['break_even_premium'])} a year"
             facts["Per 1,000 insured"] = f"{self.least:,.2f} to {self.most:,.2f}"
         if "expected_return" in totals:
             facts["Expected return"] = (
-                f"{totals['expected_return']:,.2f} on the rows with a premium"
+                f"{shown(totals['expected_return'])} on the rows with a premium"
             )
         return facts

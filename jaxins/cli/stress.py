@@ -1,14 +1,16 @@
 """`jaxins stress`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
+from jaxins.cli.breakdown import Breakdown
 from jaxins.cli.contract import ContractOptions
-from jaxins.cli.display import cells_of, print_section, print_table
+from jaxins.cli.display import cells_of, in_cents, money, print_section, print_table
 from jaxins.cli.files import FileOptions
 from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import OptionalOut, command, pairs, parse_rate
@@ -23,6 +25,10 @@ _CONVENTIONS = {
     "Liability": "after duration years at the policy's premium, or at issue at its break-even one",
     "Shocks": "on the cohort's projected annual rates, from the valuation date on",
     "net, gross": "the rise in liability over all policies, and over those for which it rises",
+}
+_TITLES = {"liability": "Liability"} | {
+    f"loss_{name}": f"Loss, {name.replace('_', ' ')}"
+    for name in ("mortality", "lapse_up", "lapse_down", "mass_lapse")
 }
 _SCENARIO = (
     "Your own, as 'flu:mortality=+30%,lapse=-10%'; may be repeated. It also takes extra_mortality, "
@@ -54,22 +60,27 @@ def stress(
     own, liability, tables = _scenarios(scenario or []), 0.0, []
     with machine.started():
         job = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out])
+        groups = Breakdown(job.group_columns, _TITLES)
         with job.writing(out) as write:
             for batch in job.batches("Stressing"):
                 found = stress(job.basis, batch.frame, own, contract=job.contract, **job.options)
                 job.note(batch, found.policies)
                 liability += found.liability
                 tables.append(found.scenarios)
+                if report is not None:
+                    groups.add(found.policies)
                 write(found.policies)
     table = pl.concat(tables).group_by("scenario", maintain_order=True).sum()
     charges = Stresses(None, liability, table).charges
-    facts = {"Liability": f"{liability:z,.2f} on {job.rows:,} rows"} | {
-        name.replace("_", " ").capitalize(): f"{charge:,.2f}" for name, charge in charges.items()
-    }
+
+    def facts(shown: Callable[[float], str]) -> dict[str, str]:
+        by_risk = {name.replace("_", " ").capitalize(): shown(x) for name, x in charges.items()}
+        return {"Liability": f"{shown(liability)} on {job.rows:,} rows"} | by_risk
+
     if report is not None and job.writes:
         from jaxins.report.plots import plot_bars
 
-        standard, selective = (f"{charges[n]:,.0f}" for n in ("total", "total_if_healthy_leave"))
+        standard, selective = (money(charges[n]) for n in ("total", "total_if_healthy_leave"))
         selective = "and no more" if selective == standard else f"or {selective}"
         answer = (
             f"The life underwriting charge is {standard}, {selective} if a mass lapse takes the "
@@ -78,12 +89,13 @@ def stress(
         with reporting(
             report, f"Stresses on {source.portfolio.name}", answer, job.assumptions
         ) as page:
-            page.facts(None, facts | job.facts(out))
+            page.facts(None, facts(money) | job.facts(out))
             losses = table["scenario"].to_list(), table["gross"].to_list()
             page.plot(plot_bars("Loss on the policies that lose", *losses))
-            page.table("Scenarios", *cells_of(table, {}))
+            page.table("Scenarios", *cells_of(table, dict.fromkeys(("net", "gross"), money)))
+            groups.write(page, "Liability")
     print_table(table, {}, "Scenarios")
-    print_section("Solvency II life charges", facts)
+    print_section("Solvency II life charges", facts(in_cents))
     print_section("Result", job.facts(out, report))
     job.finish()
 

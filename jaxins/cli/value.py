@@ -1,14 +1,16 @@
 """`jaxins value`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
+from jaxins.cli.breakdown import Breakdown
 from jaxins.cli.contract import ContractOptions
-from jaxins.cli.display import cells_of, print_section
+from jaxins.cli.display import in_cents, money, print_section
 from jaxins.cli.files import FileOptions
 from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import Out, command
@@ -19,12 +21,17 @@ from jaxins.errors import InputError
 if TYPE_CHECKING:
     import polars as pl
 
+    from jaxins.io.policies import PolicyFile
+
 _CONVENTIONS = {
     "Value": "future income less outgo, for one policy in force; totals weigh by policy_count",
     "Today": "a premium due on the valuation date is still to come",
     "No premium": "such a policy pays the premium that broke even at issue",
 }
-_MOST_GROUPS = 40
+_AMOUNTS = {"value": "Value"} | {
+    f"pv_{name}": name.capitalize()
+    for name in ("premiums", "claims", "surrenders", "maturities", "expenses")
+}
 
 
 @command
@@ -40,20 +47,21 @@ def value(
         Path | None, typer.Option(metavar="FILE", help="Also write the book's cash flows.")
     ] = None,
     step: Annotated[str, typer.Option(metavar="month|year", help="Of the cash flows.")] = "year",
+    compare: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Another model's values, to reconcile.")
+    ] = None,
     report: Report = None,
 ) -> None:
     """Value a book in force: each policy's present values, and the book's cash flows.
 
     Example: jaxins value book.csv --basis basis.toml --out values.csv --cash-flows flows.csv
     """
-    import polars as pl
-
     from jaxins.portfolio.value import STEPS, Valuation, cash_flow_table
 
     check_report(report)
     if step not in STEPS:
         raise InputError(f"--step must be month or year, not {step}")
-    flows, groups = [], []
+    flows, comparison = [], _Comparison(compare) if compare else None
     with machine.started():
         job = Job(
             source,
@@ -64,71 +72,71 @@ def value(
             _CONVENTIONS,
             [out, cash_flows],
             is_valuation=True,
+            needed=[compare] if compare else [],
         )
+        groups = Breakdown(job.group_columns, _AMOUNTS)
         with job.writing(out) as write:
             for batch in job.batches("Valuing"):
                 found = Valuation.of(job.basis, batch.frame, job.contract, job.options, None)
                 job.note(batch, found.policies)
-                groups.append(_by_group(found.policies, job.group_columns))
+                groups.add(found.policies)
+                if comparison is not None:
+                    comparison.add(batch, found.policies)
                 flows += [found.monthly_flows()] if cash_flows or report else []
                 write(found.policies)
             if cash_flows is not None:
                 with job.writing(cash_flows) as write_flows:
                     write_flows(cash_flow_table(flows, step))
-    keys: list[Any] = [*job.group_columns] or [pl.lit("all").alias("book")]
-    table = pl.concat(groups).group_by(keys).sum().sort(pl.first())
-    totals = table.select(pl.col("policies", "value", "^pv_.*$").sum()).row(0, named=True)
-    facts = {"Policies valued": f"{totals.pop('policies'):,.0f}"}
-    facts |= {name.replace("pv_", "").capitalize(): f"{x:z,.2f}" for name, x in totals.items()}
-    if job.ended:
-        facts["Matured or expired"] = f"{job.ended:,} rows, which are worth 0"
-    if report is not None and job.writes:
-        from jaxins.report.plots import plot_bars, plot_run_off
 
-        answer = f"The book is worth {totals['value']:z,.0f}: its future income less its outgo."
-        with reporting(
-            report, f"Value of {source.portfolio.name}", answer, job.assumptions
-        ) as page:
-            page.facts(None, facts | job.facts(out))
+    def facts(shown: Callable[[float], str]) -> dict[str, str]:
+        totals = groups.totals
+        facts = {"Policies valued": f"{totals.pop('Policies'):,.0f}"}
+        facts |= {title: shown(total) for title, total in totals.items()}
+        if job.ended:
+            facts["Matured or expired"] = f"{job.ended:,} rows, which are worth 0"
+        return facts | (comparison.facts() if comparison else {})
+
+    if report is not None and job.writes:
+        from jaxins.report.plots import plot_run_off
+
+        worth = money(groups.totals["Value"])
+        answer = f"The book is worth {worth}: its future income less its future outgo."
+        title = f"Value of {source.portfolio.name}"
+        with reporting(report, title, answer, job.assumptions) as page:
+            page.facts(None, facts(money) | job.facts(out))
             page.plot(plot_run_off(cash_flow_table(flows, "year")))
-            for column in job.group_columns:
-                own = (
-                    table.group_by(column)
-                    .agg(pl.col("value").sum())
-                    .top_k(12, by=pl.col("value").abs())
-                )
-                page.plot(
-                    plot_bars(f"Value by {column}", own[column].to_list(), own["value"].to_list())
-                )
-            largest = table.top_k(_MOST_GROUPS, by=pl.col("value").abs()).sort(
-                table.columns[: len(keys)]
-            )
-            heading = "By product and class" + f": the {_MOST_GROUPS} largest" * (
-                table.height > _MOST_GROUPS
-            )
-            page.table(
-                heading, *cells_of(largest, dict.fromkeys(table.columns[len(keys) :], "z,.0f"))
-            )
-    print_section("Result", facts | job.facts(out, cash_flows, report))
+            groups.write(page, "Value")
+    print_section("Result", facts(in_cents) | job.facts(out, cash_flows, report))
     job.finish()
 
 
-def _by_group(valued: "pl.DataFrame", columns: dict[str, str]) -> "pl.DataFrame":
-    """`columns` has the header of each column that groups the policies."""
-    import polars as pl
+class _Comparison:
+    """How far each value is from another model's, in a column of the policies."""
 
-    from jaxins.bases.classes import class_names
+    def __init__(self, column: str):
+        self.column, self.total, self.largest, self.row, self.count = column, 0.0, 0.0, 0, 0
 
-    count = (
-        pl.col("policy_count").cast(pl.Float64) if "policy_count" in valued.columns else pl.lit(1.0)
-    )
-    amounts = valued.lazy().filter(status="ok").with_columns(policies=count, book=0)
-    totals = (
-        amounts.group_by("book", *(pl.col(header).alias(name) for name, header in columns.items()))
-        .agg(pl.col("policies").sum(), (pl.col("value", "^pv_.*$") * pl.col("policies")).sum())
-        .drop("book")
-        .collect()
-    )
-    return totals.with_columns(
-        class_names(name, totals[name]).replace("", "none") for name in columns
-    )
+    def add(self, batch: "PolicyFile", valued: "pl.DataFrame") -> None:
+        import numpy as np
+
+        from jaxins.bases.policies import columns_of
+
+        if self.column not in batch.frame.columns:
+            raise InputError(
+                f"--compare needs a column; there are {', '.join(batch.frame.columns)}"
+            )
+        theirs = columns_of(batch.frame, {self.column: self.column})
+        gaps = valued["value"].to_numpy() - theirs.numbers(self.column, blank=np.nan)
+        for row, problem in theirs.problems.items():
+            raise InputError(f"row {batch.rows[row]}: {problem}")
+        self.count += int(np.isfinite(gaps).sum())
+        self.total += float(np.nansum(gaps))
+        if (sizes := np.nan_to_num(np.abs(gaps))).max() > self.largest:
+            self.largest, self.row = float(sizes.max()), int(batch.rows[sizes.argmax()])
+
+    def facts(self) -> dict[str, str]:
+        where = f", in row {self.row}" * (self.largest >= 0.005)
+        return {
+            f"Against {self.column}": f"{self.count:,} rows differ by {self.total:z,.2f} in all, "
+            f"and by at most {self.largest:,.2f}{where}"
+        }

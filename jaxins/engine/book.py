@@ -63,8 +63,11 @@ class Portfolio(NamedTuple):
         frame = as_frame(policies)
         needed = tuple(name for name in needed if name not in ("issue_age", "term", "premium_term"))
         classes = *basis.class_columns, *options.class_columns, *needed
-        checked = policies_of(frame, classes, basis.factor_columns)
         default = plain_contract() if contract is None else checked_copy(contract, "contract")
+        stated = [name for name in ("term", "premium_term", "frequency") if getattr(default, name)]
+        stated += [*options.rates, *["duration"] * bool(options.valuation_date)]
+        stated += ["surrender_values"] * bool(np.any(np.asarray(default.surrender_values)))
+        checked = policies_of(frame, classes, basis.factor_columns, options.ignore, stated)
         durations = read_dates(
             checked, options, needs_year=bool(getattr(basis, "table_year", None))
         )

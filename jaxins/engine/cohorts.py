@@ -171,10 +171,11 @@ def forces_at_multiples(
 
 
 def _renewal_of(assumptions: AbstractAssumptions, lives: Lives, paths: int) -> CohortRenewal:
-    """For each path of each cohort."""
+    """For each path of each cohort. The select rates are large, and stay by cohort."""
 
     def own(life: Lives) -> CohortRenewal:
         return dataclasses.replace(assumptions.renewal_of(life), renewal=None)
 
-    found = jax.tree.map(lambda x: jnp.tile(x, paths), jax.vmap(own, out_axes=-1)(lives))
+    found = jax.vmap(own, out_axes=-1)(lives)
+    found = jax.tree.map(lambda x: jnp.tile(x, paths) if x.ndim == 1 else x, found)
     return dataclasses.replace(found, renewal=assumptions.renewal)

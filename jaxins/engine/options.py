@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
 from jaxins.bases.columns import plain_name
@@ -21,6 +21,7 @@ class BookOptions(TypedDict, total=False):
     rates: Mapping[str, Any] | None
     policy_fee: float
     scale: Any
+    ignore: Sequence[str]
 
 
 @dataclasses.dataclass
@@ -31,6 +32,7 @@ class Options:
     rates: Any = None
     policy_fee: float = 0.0
     scale: Any = None
+    ignore: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name, choices in (

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.basis import lives_of
-from jaxins.bases.columns import FREQUENCIES, PRODUCTS, plain_name
+from jaxins.bases.columns import FREQUENCIES, PRODUCTS, payments_a_year, plain_name
 from jaxins.bases.policies import Policies
 from jaxins.engine.blocks import is_constant, kinds_of
 from jaxins.engine.options import Options
@@ -258,15 +258,7 @@ def _maturity_benefits(
 def _frequencies(policies: Policies, default: int | None) -> np.ndarray:
     if "frequency" not in policies.columns:
         return np.broadcast_to(default or 0, len(policies))
-    given = policies.columns["frequency"]
-    if not given.dtype.is_numeric():
-        text = given.cast(pl.String)
-        named = {
-            entry: FREQUENCIES[plain_name(entry)]
-            for entry in text.unique()
-            if plain_name(entry) in FREQUENCIES
-        }
-        given = text.replace({entry: str(count or 0) for entry, count in named.items()})
+    given = payments_a_year(policies.columns["frequency"])
     rule = Rule(
         f"payments a year, or one of {', '.join(FREQUENCIES)}", lambda x: np.isin(x, np.arange(367))
     )

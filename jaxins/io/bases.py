@@ -46,7 +46,18 @@ _SELECTION = {"health_spread", "selectivity", "elasticity", "reversion"}
 
 
 def load_basis(source: PathLike) -> AbstractBasis:
-    """A basis from a TOML file, or the built-in "us-whole-life" or "standard"."""
+    """Open a saved basis, or a built-in one. It runs no code.
+
+    Args:
+        source: A TOML file, "us-whole-life" or "standard".
+
+    Returns:
+        A basis, for any job on a book.
+
+    >>> import jaxins as ji
+    >>> ji.load_basis("us-whole-life").class_columns
+    ('sex',)
+    """
     if isinstance(source, str) and source in BUILT_IN:
         return BUILT_IN[source]()
     path = Path(source)
@@ -70,7 +81,22 @@ def load_basis(source: PathLike) -> AbstractBasis:
 
 
 def save_basis(basis: AbstractBasis | Model, path: PathLike) -> None:
-    """Write a basis whole, tables included, so that it prices identically when loaded."""
+    """Write a basis whole, tables included, so that it gives the same results when it is loaded.
+
+    Args:
+        basis: Any basis, or a `Model` that holds no code of your own.
+        path: The TOML file. It is replaced whole or not at all.
+
+    Returns:
+        Nothing.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "basis.toml")
+    >>> ji.save_basis(ji.anchored_basis(0.01, 0.05, 0.04), path)
+    >>> ji.load_basis(path).describe()["Interest"]
+    '4% a year, effective'
+    """
     text = basis_text(as_basis(basis))
     with replacing(Path(path)) as temporary:
         temporary.write_text(text, encoding="utf-8")

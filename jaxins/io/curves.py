@@ -16,8 +16,17 @@ from jaxins.model.checks import Rule
 from jaxins.model.interest import Interest
 
 COLUMNS = {
-    "term": ("maturity", "year", "years", "tenor"),
-    "rate": ("spot", "spot_rate", "zero_rate", "yield"),
+    "term": ("maturity", "year", "years", "tenor", "term_years", "term_yrs", "maturity_years"),
+    "rate": (
+        "spot",
+        "spot_rate",
+        "zero_rate",
+        "yield",
+        "zero",
+        "zero_spot",
+        "zero_coupon_rate",
+        "spot_yield",
+    ),
 }
 _TERM = Rule("a number of years from 0 to 200", lambda x: (x >= 0) & (x <= 200))
 _SURE = Rule("between -100% and 100%", lambda x: abs(x) < 1)
@@ -30,12 +39,25 @@ _PLAUSIBLE = Rule(
 def read_curve(
     path: PathLike, *, per: float | None = None, **reading: Any
 ) -> list[float] | Interest:
-    """Spot rates for 1, 2, 3, ... years, from a sheet with the columns `term` and `rate`.
+    r"""Read a yield curve of annual effective spot rates.
 
-    Rates are annual and effective. Between the terms given, the forward rate is constant. `per` is
-    100 for rates in percent. The other keywords are those of `read_policies`.
+    Between the terms given, the forward rate is constant.
 
-    A curve with fractional terms gives an `Interest`, which holds it at every whole month.
+    Args:
+        path: A sheet with the columns `term` and `rate`.
+        per: 100 for rates in percent.
+        reading: The keywords of `read_policies`.
+
+    Returns:
+        The spot rates for 1, 2, 3, ... years. A curve with fractional terms gives an `Interest`,
+        which holds it at every whole month.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "curve.csv")
+    >>> _ = path.write_text("year,spot\n1,2%\n2,3%\n")
+    >>> ji.read_curve(path)
+    [0.02, 0.03]
     """
     path, choices = Path(path), Reading(**reading)
     read_bytes(path)  # Refuses a file that is too large.

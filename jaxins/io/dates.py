@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import polars as pl
@@ -40,7 +41,7 @@ def with_dates(
 
 
 def _read(text: str, order: str) -> str | None:
-    bare = _TIME.sub("", text.strip()).removesuffix(".0")
+    bare = _TIME.sub("", unicodedata.normalize("NFKC", text).strip()).removesuffix(".0")
     parts = re.findall(r"[0-9]+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", bare.lower()))
     named = [part for part in parts if part[:3] in _MONTHS]
     try:

@@ -38,9 +38,23 @@ def read_experience(
     by_amount: bool = False,
     **reading: Any,
 ) -> Experience:
-    """As `experience_from_cells` if the file has a column `exposure`, or else from policies.
+    r"""Read an experience study: cells if it has a column `exposure`, and else policies.
 
-    The other keywords are those of `read_policies`.
+    Args:
+        path: CSV, xlsx or Parquet.
+        classes, initial_exposure, factors, by_amount: As for `experience_from_cells`.
+        study_start, study_end, duration_unit: As for `experience_from_policies`.
+        reading: The keywords of `read_policies`.
+
+    Returns:
+        An `Experience`, for `calibrate`.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "study.csv")
+    >>> _ = path.write_text("issue_age,policy_year,exposure,lapses\n40,1,100,7\n")
+    >>> ji.read_experience(path).describe()["Lapses"]
+    '7'
     """
 
     def is_header(cells: Sequence[str]) -> bool:

@@ -3,12 +3,14 @@
 import codecs
 import contextlib
 import os
+import re
 import secrets
 import shutil
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxins.errors import InputError
+from jaxins.errors import InputError, InputWarning
 from jaxins.io.reading import LARGEST_SMALL_FILE, MEGABYTE
 
 PathLike = str | os.PathLike[str]
@@ -48,8 +50,8 @@ def _encodings(start: bytes) -> list[str]:
     return marked
 
 
-def encoding_of(path: Path) -> str:
-    """A file of any length is UTF-8 if it is so throughout, and else cp1252."""
+def encoding_of(path: Path, stated: str | None) -> str:
+    """A file of any length is UTF-8 if it is so throughout, and else as stated, or cp1252."""
     if marked := _encodings(first_bytes(path)):
         return marked[0]
     try:
@@ -57,7 +59,11 @@ def encoding_of(path: Path) -> str:
             while file.read(MEGABYTE):
                 pass
     except UnicodeDecodeError:
-        return "cp1252"
+        # Western text has no runs of accents, as the characters of other scripts would look.
+        if stated is None and re.search(rb"[\x80-\xff]{3}", first_bytes(path, MEGABYTE)):
+            doubt = f"{path} is read as cp1252, but looks like another script; pass --encoding"
+            warnings.warn(f"{doubt}, as in --encoding cp932", InputWarning, stacklevel=2)
+        return stated or "cp1252"
     return "utf-8"
 
 
@@ -72,7 +78,10 @@ def decode(content: bytes, path: Path, unmarked: tuple[str, ...] = ("utf-8", "cp
 
 
 def not_text(path: Path) -> InputError:
-    return InputError(f"{path} is not text in an encoding that can be read; save it as UTF-8")
+    return InputError(
+        f"{path} is not text in an encoding that can be read; save it as UTF-8, "
+        "or name its encoding, as in --encoding cp932"
+    )
 
 
 @contextlib.contextmanager

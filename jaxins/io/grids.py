@@ -51,8 +51,8 @@ def _fullest(rows: Iterable[Sequence[str | None]]) -> tuple[int, int]:
     return max(counts), counts.index(max(counts))
 
 
-def csv_grids(path: Path, is_header: HeaderTest) -> Iterator[Grid]:
-    with path.open(encoding=encoding_of(path)) as file:
+def csv_grids(path: Path, is_header: HeaderTest, encoding: str | None) -> Iterator[Grid]:
+    with path.open(encoding=encoding_of(path, encoding)) as file:
         text = _whole_rows(file, path)
         top = text.split("\n", _MOST_TITLE_ROWS)[:_MOST_TITLE_ROWS]
         split = {

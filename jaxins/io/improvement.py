@@ -25,9 +25,22 @@ _RATE = Rule("as in 0.01 or 1%", lambda x: abs(x) < 0.2)
 
 
 def read_improvement(source: PathLike, *, per: float | None = None, **reading: Any) -> Improvement:
-    """A projection scale from "soa:ID" or XTbML, or a sheet of `age`, `rate` and, if any, `year`.
+    r"""Read a scale of mortality improvement.
 
-    The keywords are those of `read_table`.
+    Args:
+        source: "soa:ID", XTbML, or a sheet of `age`, `rate` and, if any, `year`.
+        per: 100 for rates in percent.
+        reading: The keywords of `read_policies`.
+
+    Returns:
+        A scale, for `anchored_basis(improvement=)`.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "scale.csv")
+    >>> _ = path.write_text("age,rate\n40,1%\n41,1.5%\n")
+    >>> ji.read_improvement(path).rates.ravel().tolist()
+    [0.01, 0.015]
     """
     name = str(source)
     path = soa_file(name[4:].strip()) if name.lower().startswith("soa:") else Path(name)

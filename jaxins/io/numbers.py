@@ -8,7 +8,7 @@ from jaxins.errors import InputError
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import Sheet
 
-_MONEY = r"(?:US|CA|C|AU|A|NZ|HK|R)?\$|[€£¥₹]|USD|EUR|GBP|JPY|CHF|CAD|AUD|kr\.?"
+_MONEY = r"(?:US|CA|C|AU|A|NZ|HK|R)?\$|[€£¥₹]|USD|EUR|GBP|JPY|CHF|CAD|AUD|円|kr\.?"
 _ORNAMENTS = rf"^(?:{_MONEY})\s*|\s*(?:{_MONEY}|[%‰])$"
 _BAND = r"^(?:[A-Za-z]\.\s+)?(\d+\.?\d*)\s*(?:(?:-|–|to)\s*(\d+\.?\d*)|\+|(?i:and (?:up|over)))$"
 
@@ -25,6 +25,7 @@ class Numbers:
         In such a column the readable cells are put in plain form, so that only the others fail.
         """
         columns = [sheet.frame[name] for name in names if sheet.frame[name].dtype == pl.String]
+        columns = [*map(_narrowed, columns)]
         columns = [*map(_middles, columns)] if self.bands else columns
         done, others = [], []
         for text in columns:
@@ -47,6 +48,15 @@ class Numbers:
                 else found.cast(pl.String).fill_null(_spoilt(text))
             )
         return sheet.frame.with_columns(done)
+
+
+def _narrowed(text: pl.Series) -> pl.Series:
+    """Full-width digits as plain ones. Their comma is never a decimal mark."""
+    if not text.str.contains("[！-～\u3000]").any():
+        return text
+    whole = text.str.contains(r"^[^，]*?\d{1,3}(，\d{3})+([.．]\d*)?\D*$").fill_null(False)
+    plain = text.str.replace_all("，", "", literal=True).zip_with(whole, text)
+    return plain.str.normalize("NFKC").str.strip_chars()
 
 
 def _spoilt(text: pl.Series) -> pl.Series:

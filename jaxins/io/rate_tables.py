@@ -22,10 +22,22 @@ def _is_header(cells: Sequence[str]) -> bool:
 
 
 def read_rates(path: PathLike, **reading: Any) -> pl.DataFrame:
-    """A table per 1,000 insured, for `rates=`, with a row for each rate.
+    r"""Read a table of premiums, surrender values or cover per 1,000 insured.
 
-    The sheet has `rate`, or a column for each policy year. Its other columns are keys:
-    `issue_age`, `policy_year`, `term` or any class. The keywords are those of `read_policies`.
+    Args:
+        path: A sheet with `rate`, or with a column for each policy year. Its other columns are
+            keys: `issue_age`, `policy_year`, `term` or any class.
+        reading: The keywords of `read_policies`.
+
+    Returns:
+        A polars frame with a row for each rate, for `rates=`.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "rates.csv")
+    >>> _ = path.write_text("issue_age,1,2\n40,0,12.5\n")
+    >>> ji.read_rates(path).rows()
+    [(40.0, 1, 0.0), (40.0, 2, 12.5)]
     """
     path, choices = Path(path), Reading(**reading)
     read_bytes(path)  # Refuses a file that is too large.

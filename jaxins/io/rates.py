@@ -16,7 +16,7 @@ from jaxins.io.cells import table_of
 from jaxins.io.numbers import Numbers
 from jaxins.io.reading import Reading
 from jaxins.io.sheets import Sheet, names_in, read_sheet
-from jaxins.model.checks import Rule
+from jaxins.model.checks import FINITE, Rule
 from jaxins.model.table import Table
 
 _RATE_NAMES = ("q", "qx", "q_x", "w", "wx", "mortality", "mortality_rate", "lapse", "lapse_rate")
@@ -51,11 +51,14 @@ class Rates:
         return self.per or next((n for n, sign in _PER.items() if re.search(sign, header)), None)
 
     def rates(self, name: str, rule: Rule, blank: float | None = None) -> np.ndarray:
+        """Only a number can be on the wrong scale, so only a number meets the rule's advice."""
         per = self.divisor(name) or 1.0
-        return (
-            self.rows.numbers(name, rule._replace(holds=lambda x: rule.holds(x / per)), blank=blank)
-            / per
+        rates = self.rows.numbers(name, FINITE._replace(wording="a number"), blank=blank) / per
+        self.rows.reject(
+            np.isfinite(rates) & ~rule.holds(rates),
+            lambda row: f"{name} must be {rule.wording}, but is {rates[row] * per:g}",
         )
+        return rates
 
     def refuse_problems(self, keys: dict[str, np.ndarray]) -> None:
         """Raise with all the bad rows, among them those that repeat a key."""

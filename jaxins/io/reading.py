@@ -1,7 +1,8 @@
 """The choices that settle what a file leaves open, and the limits on what is read."""
 
+import codecs
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxins.errors import InputError
@@ -26,6 +27,8 @@ class Reading:
     - `recode`: other values for a column's cells, as {"issue_age": {"Young": 25}}.
     - `fill`: columns that the file lacks. `skip`: leave out rows with a column's listed values.
     - `bands`: read "6-9" as its middle, and "13+" as 13.
+    - `encoding`: that of text which is not UTF-8, as "cp932". The default is cp1252.
+    - `ignore`: the headers of a portfolio that are not to be used, or warned of.
     """
 
     decimal: str | None = None
@@ -37,8 +40,17 @@ class Reading:
     fill: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     skip: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     bands: bool = False
+    encoding: str | None = None
+    ignore: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        try:
+            "".encode(self.encoding or "utf-8")
+            codecs.lookup(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(
+                f"there is no encoding {self.encoding!r}; try cp932 or latin-1"
+            ) from None
         choices = {"decimal": (".", ","), "dates": ("dmy", "mdy"), "totals": ("skip", "keep")}
         for name, (one, other) in choices.items():
             if (value := getattr(self, name)) not in (None, one, other):

@@ -15,6 +15,7 @@ from jaxins.errors import InputError
 from jaxins.io.files import first_bytes, not_text
 from jaxins.io.grids import Grid, HeaderTest, csv_grids, workbook_grid
 from jaxins.io.reading import Reading
+from jaxins.io.units import units_in
 
 Aliases = Mapping[str, tuple[str, ...]]
 BATCH_ROWS = 2**17
@@ -31,6 +32,7 @@ class Sheet:
     decimal_point_is_sure: bool
     renamed: dict[str, str] = dataclasses.field(default_factory=dict)  # The file's own headers.
     left_out: int = 0  # Rows, because the user said so.
+    units_row: int | None = None  # It is skipped.
 
     def without(self, rows: pl.Series) -> "Sheet":
         kept = ~rows.fill_null(False)
@@ -52,9 +54,17 @@ def read_sheets(
     def fits(cells: Sequence[str]) -> bool:
         return is_header([*(mapped.get(plain_name(cell), cell) for cell in cells), *reading.fill])
 
+    units_row, with_units = None, {}
     try:
-        for sheet in _as_saved(path, fits, reading.sheet):
-            sheet = _edited(_renamed(sheet, reading.columns), aliases, reading)
+        for number, sheet in enumerate(_as_saved(path, fits, reading)):
+            sheet = _renamed(sheet, reading.columns)
+            if not number and (units := units_in(sheet.frame)) is not None:
+                units_row, with_units = int(sheet.rows[0]), units
+                sheet = dataclasses.replace(sheet, frame=sheet.frame[1:], rows=sheet.rows[1:])
+            frame = sheet.frame.rename(with_units)
+            sheet = _edited(
+                dataclasses.replace(sheet, frame=frame, units_row=units_row), aliases, reading
+            )
             yield _without_totals(sheet, aliases, reading.totals)
     except UnicodeError:
         raise not_text(path) from None
@@ -78,7 +88,7 @@ def read_sheet(path: Path, is_header: HeaderTest, aliases: Aliases, reading: Rea
     )
 
 
-def _as_saved(path: Path, is_header: HeaderTest, sheet: str | None) -> Iterator[Sheet]:
+def _as_saved(path: Path, is_header: HeaderTest, reading: Reading) -> Iterator[Sheet]:
     start = first_bytes(path)
     if start.startswith(b"PAR1"):
         table = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False)
@@ -86,9 +96,11 @@ def _as_saved(path: Path, is_header: HeaderTest, sheet: str | None) -> Iterator[
             frame = table.slice(first, BATCH_ROWS).collect()
             yield Sheet(path, frame, first + 1 + np.arange(frame.height), True)
     elif start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        yield _below_header(path, workbook_grid(path, is_header, sheet))
+        yield _below_header(path, workbook_grid(path, is_header, reading.sheet))
     else:
-        yield from (_below_header(path, grid) for grid in csv_grids(path, is_header))
+        yield from (
+            _below_header(path, grid) for grid in csv_grids(path, is_header, reading.encoding)
+        )
 
 
 def _below_header(path: Path, grid: Grid) -> Sheet:

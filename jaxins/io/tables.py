@@ -17,11 +17,24 @@ from jaxins.model.table import Table
 def read_table(
     source: PathLike, *, per: float | None = None, rows: str | None = None, **reading: Any
 ) -> Table:
-    """A table from "soa:ID", XTbML, the SOA's CSV export, an HMD life table, or a plain sheet.
+    r"""Read a table of mortality or of lapse.
 
-    "#N" after the source picks a sub-table, or a life table's year. `per` is 1000 for a sheet of
-    rates per thousand. `rows` says whether the ages down the side of a select sheet are "issue" or
-    "attained" ages. The other keywords are those of `read_policies`.
+    Args:
+        source: "soa:ID", XTbML, the SOA's CSV export, an HMD life table, or a plain sheet. "#N"
+            after it picks a sub-table, or a life table's year.
+        per: 1000 for a sheet of rates per thousand.
+        rows: Whether the ages down the side of a select sheet are "issue" or "attained" ages.
+        reading: The keywords of `read_policies`.
+
+    Returns:
+        A table, for `anchored_basis` or `calibrate`.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "table.csv")
+    >>> _ = path.write_text("age,qx\n40,1.5\n41,2\n")
+    >>> ji.read_table(path, per=1000).by_age.tolist()
+    [0.0015, 0.002]
     """
     if rows not in (None, "issue", "attained"):
         raise InputError(f"a select table's rows are 'issue' or 'attained' ages, not {rows!r}")
@@ -30,7 +43,8 @@ def read_table(
         label, part = chosen[1], int(chosen[2])
     path = soa_file(label[4:].strip()) if label.lower().startswith("soa:") else Path(label)
     content = read_bytes(path)
-    text = "" if content.startswith((b"PAR1", b"PK\3\4", b"\xd0\xcf")) else decode(content, path)
+    is_binary = content.startswith((b"PAR1", b"PK\3\4", b"\xd0\xcf"))
+    text = "" if is_binary else decode(content, path, ("utf-8", choices.encoding or "cp1252"))
     for fits, parse in (
         (text.lstrip().startswith("<"), parse_xtbml),
         (is_soa_export(text), parse_soa_export),

@@ -66,8 +66,20 @@ def prepare_book(
 ) -> Book:
     """Check some policies and sort them into cohorts, once, for any number of `book_value` calls.
 
-    The arguments are those of `price_portfolio`. A policy with no `premium` gets its break-even
-    one on this basis, and keeps it. The result is a pytree of arrays.
+    Args:
+        basis, policies, contract, options: As for `price_portfolio`. A policy with no `premium`
+            gets its break-even one on this basis, and keeps it.
+        groups: Each policy's group, numbered from 0, if prices will be by group. That is far
+            quicker than a price for each policy.
+
+    Returns:
+        A pytree of arrays. Its `problems` names the bad rows, from 0.
+
+    >>> import jaxins as ji
+    >>> basis, annual = ji.anchored_basis(0.01, None, 0.0), ji.Contract(frequency=1)
+    >>> book = {"issue_age": [40], "sum_insured": [1000], "term": [1], "premium": [12]}
+    >>> ji.prepare_book(basis, book, contract=annual)
+    Book of 1 policies, of which 0 have a problem
     """
     with jax.ensure_compile_time_eval():
         basis = jax.tree.map(
@@ -120,11 +132,19 @@ def prepared(
 def book_value(
     basis: AbstractBasis | Model, book: Book, price: ArrayLike = 1.0, *, from_year: int = 1
 ) -> Float[Array, " policies"]:
-    """Each policy's expected return, in input order. It works under any JAX transformation.
+    """Each policy's expected return. It works under any JAX transformation.
 
-    `price` multiplies the premiums from policy year `from_year` on: one number, or one for each
-    policy. The reference premium stays where it was, so lapse responds. `basis` may differ from
-    the one that the book was prepared for in any of its numbers. A row in `book.problems` is NaN.
+    Args:
+        basis: It may differ from the one that the book was prepared for in any of its numbers.
+        book: From `prepare_book`.
+        price: A multiple of the premiums. It is one number, or one for each policy, or for each
+            group if the book has groups. A row of numbers in place of each gives a multiple for
+            each year, of which the last goes on. The reference premium stays where it was, so lapse
+            responds.
+        from_year: The first policy year to which `price` applies.
+
+    Returns:
+        One value for each policy, in input order. A row in `book.problems` is NaN.
 
     >>> import equinox as eqx, jaxins as ji
     >>> basis = ji.anchored_basis(mortality=0.01, lapse=0.05, interest=0.0)

@@ -25,22 +25,22 @@ def price_portfolio(
     progress: Callable[[int], None] | None = None,
     **options: Unpack[BookOptions],
 ) -> Any:
-    """Each policy's break-even premium per year at issue, in input order.
+    """Each policy's break-even premium a year at issue. A bad policy fails alone.
 
-    `policies` is a polars or pandas frame or a dict of columns, with `issue_age`, `sum_insured`,
-    the basis' classes and, optionally, `mortality_multiplier`, `premium`, `reference_premium`,
-    `duration`, `product` and any argument of `Contract`. Where a row gives no such term,
-    `contract` does. A pandas frame gives a pandas frame, and the others a polars frame. It has all
-    the input's columns, and:
+    Args:
+        basis: The assumptions, as from `anchored_basis` or `load_basis`.
+        policies: A polars or pandas frame, or a dict of columns. It needs `issue_age`,
+            `sum_insured` and the basis' classes. It may have `mortality_multiplier`, `premium`,
+            `reference_premium`, `duration`, `product` and any argument of `Contract`.
+        contract: The terms for which a row has no entry.
+        device: "cpu", "gpu" or "tpu". All local devices of that kind share the work.
+        progress: It is called, from worker threads, with each further number of policies done.
+        options: Those of `value_portfolio`, but a yield curve runs from issue by default.
 
-    - `break_even_premium`, which is NaN unless `status` is "ok";
-    - `expected_return`, if there is a `premium`: the value at that premium, after `duration` years;
-    - `status`, a `Status` name in lower case, and `problem`, the same in words.
-
-    An input column with one of those names is kept as `input_<name>`. A bad policy fails alone.
-    `device` is "cpu", "gpu" or "tpu", and all local devices of that kind share the work.
-    `progress` is called, from worker threads, with each further number of policies done.
-    The other options are those of `value_portfolio`, but a yield curve runs from issue by default.
+    Returns:
+        The policies in their order, as pandas if they came so and else as polars. They gain
+        `break_even_premium`, `status`, `problem` and, if there is a `premium`, `expected_return`
+        after `duration` years. An input column with such a name is kept as `input_<name>`.
 
     >>> import jaxins as ji
     >>> policies = {"issue_age": [40.0, -1.0], "sum_insured": [1e5, 1e5]}

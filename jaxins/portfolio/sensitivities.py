@@ -171,10 +171,23 @@ def sensitivities(
     progress: Advance | None = None,
     **options: Unpack[BookOptions],
 ) -> Sensitivities:
-    """Each policy's derivatives in all the basis' numbers and in its expenses.
+    """Derivatives in all the basis' numbers and in the expenses.
 
-    The arguments are those of `price_portfolio`. `parameters` keeps only some, by path or last
-    name, such as "mortality" or "elasticity". A policy with no `premium` pays its break-even one.
+    A policy with no `premium` pays its break-even one.
+
+    Args:
+        basis, policies, contract, device, progress, options: As for `price_portfolio`.
+        parameters: Keep only these, by path or last name, such as "mortality" or "elasticity".
+
+    Returns:
+        A result with the tables `total` and `per_policy()`, `matrix()`, and `interest_risk()`.
+
+    >>> import jaxins as ji
+    >>> basis, annual = ji.anchored_basis(0.01, None, 0.0), ji.Contract(frequency=1)
+    >>> book = {"issue_age": [40], "sum_insured": [1000], "term": [1], "premium": [12]}
+    >>> total = ji.sensitivities(basis, book, contract=annual).total
+    >>> total.filter(parameter="mortality.table")["value"].round(3).to_list()
+    [-1000.0]
     """
     basis, wanted = as_basis(basis), [parameters] if isinstance(parameters, str) else parameters
     with on_platform(device):

@@ -21,6 +21,7 @@ from jaxins.engine.rows import Rows, select
 from jaxins.engine.shocks import Scenario, Shocks, block_liabilities
 from jaxins.engine.valuation import map_policies
 from jaxins.errors import InputError
+from jaxins.model.display import facts_html
 from jaxins.model.model import Model
 from jaxins.pricing.contract import Contract
 from jaxins.status import Status
@@ -77,6 +78,12 @@ class Stresses:
         charges = ", ".join(f"{name} {charge:,.2f}" for name, charge in self.charges.items())
         return f"Stresses on a liability of {self.liability:z,.2f}\n{self.scenarios}\n{charges}"
 
+    def _repr_html_(self) -> str:
+        amounts = {"liability": self.liability} | self.charges
+        return self.scenarios._repr_html_() + facts_html(
+            {n: f"{x:z,.2f}" for n, x in amounts.items()}
+        )
+
 
 def _combined(charges: Mapping[str, float]) -> float:
     vector = np.array([charges[name] for name in RISKS])
@@ -93,10 +100,24 @@ def stress(
     progress: Advance | None = None,
     **options: Unpack[BookOptions],
 ) -> Stresses:
-    """The Solvency II life stresses, and your own named scenarios, in one batch.
+    """Run the Solvency II life stresses, and your own scenarios, in one batch.
 
-    The other arguments are those of `price_portfolio`. A policy is valued after its `duration` at
-    its `premium` or, with none, at issue at its break-even premium. The premium is then held.
+    A policy is valued after its `duration` at its `premium` or, with none, at issue at its
+    break-even premium. The premium is then held.
+
+    Args:
+        basis, policies, contract, device, progress, options: As for `price_portfolio`.
+        scenarios: Your own `Scenario`s, by name.
+
+    Returns:
+        A result with the `liability`, the totals by `scenarios`, the `charges`, and the `policies`
+        with their own losses.
+
+    >>> import jaxins as ji
+    >>> basis, annual = ji.anchored_basis(0.01, None, 0.0), ji.Contract(frequency=1)
+    >>> book = {"issue_age": [40], "sum_insured": [1000], "term": [1], "premium": [12]}
+    >>> round(ji.stress(basis, book, contract=annual).charges["mortality"], 6)
+    1.5
     """
     own = scenarios or {}
     if not isinstance(own, Mapping) or not all(isinstance(s, Scenario) for s in own.values()):

@@ -37,17 +37,22 @@ def value_portfolio(
 ) -> Any:
     """Each policy's value on the valuation date: its future income less its future outgo.
 
-    The first arguments are those of `price_portfolio`, and every job on a book takes these too:
-
-    - `valuation_date`: with a column `issue_date`, it gives the durations.
-    - `age_basis`: "nearest" or "last" birthday, for issue ages from a column `birth_date`.
-    - `curve_from`: where a yield curve starts: "valuation", the default here, or "issue".
-    - `rates`: frames from `read_rates`, under "premium", "surrender_values" or "benefit".
-    - `policy_fee`: an amount a year, added to the premiums from such a table.
-
-    The result has the input's columns, `value`, `pv_premiums`, `pv_claims`, `pv_surrenders`,
-    `pv_maturities` and `pv_expenses`, all for one policy in force, and `status` and `problem`.
     A policy with no premium pays the one that broke even at issue.
+
+    Args:
+        basis, policies, contract, device, progress: As for `price_portfolio`.
+        options: The keywords below, which every job on a book takes.
+        valuation_date: With a column `issue_date`, it gives the durations.
+        age_basis: "nearest" or "last" birthday, for issue ages from a column `birth_date`.
+        curve_from: Where a yield curve starts: "valuation", the default here, or "issue".
+        rates: Frames from `read_rates`, under "premium", "surrender_values" or "benefit".
+        policy_fee: An amount a year, added to the premiums from such a table.
+        scale: Multiples of the premium, from `optimise_prices`.
+        ignore: Columns not to use, or warn of.
+
+    Returns:
+        The policies with `value`, `pv_premiums`, `pv_claims`, `pv_surrenders`, `pv_maturities` and
+        `pv_expenses`, all for one policy in force, and with `status` and `problem`.
 
     >>> import jaxins as ji
     >>> basis = ji.anchored_basis(mortality=0.01, lapse=None, interest=0.0)
@@ -71,8 +76,21 @@ def portfolio_cash_flows(
 ) -> pl.DataFrame:
     """The book's lives and undiscounted cash flows, times `policy_count`, from the valuation date.
 
-    There is a row for each `step`, "month" or "year". The other arguments are those of
-    `value_portfolio`. A bad row raises `InputError`, as totals would hide it.
+    Args:
+        basis, policies, contract, device, options: As for `value_portfolio`. A bad row raises
+            `InputError`, as totals would hide it.
+        step: "month" or "year".
+
+    Returns:
+        A polars frame with a row for each `period` from 0. `in_force` is at its start, and a
+        payment at its end belongs to it.
+
+    >>> import jaxins as ji
+    >>> basis, annual = ji.anchored_basis(0.01, None, 0.0), ji.Contract(frequency=1)
+    >>> book = {"issue_age": [40], "sum_insured": [1000], "term": [1], "premium": [12]}
+    >>> flows = ji.portfolio_cash_flows(basis, book, contract=annual)
+    >>> flows["premiums"].round(6).to_list(), flows["claims"].round(6).to_list()
+    ([12.0], [10.0])
     """
     with on_platform(device):
         found = Valuation.of(basis, policies, contract, options, None)

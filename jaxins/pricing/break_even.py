@@ -35,11 +35,18 @@ class BreakEven(Outcome):
 
 
 def break_even(model: Model, contract: Contract, solver: AbstractSolver | None = None) -> BreakEven:
-    """The smallest premium per year at which VAR(p) = 0, or the contract's profit margin.
+    """The smallest premium a year at which the expected return is zero, or the profit margin.
 
-    Its derivatives are implicit, dp = -dVAR / VAR'(p), so they cost no pass through the search.
-    Bad input and a model of infinite value raise `InputError`, or under `jit` and `vmap` give a
-    status. Every other failure gives a status.
+    Its derivatives are implicit, so they cost no pass through the search. Bad input and a model of
+    infinite value raise `InputError`, or under `jit` and `vmap` give a status.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+
+    Returns:
+        A `BreakEven`, with the `premium` and a `status` that names any other failure.
 
     >>> import jaxins as ji
     >>> model = ji.Model(
@@ -68,10 +75,25 @@ def smallest_zero(case: Case) -> BreakEven:
 def all_break_evens(
     model: Model, contract: Contract, solver: AbstractSolver | None = None, *, size: int = 8
 ) -> Float[Array, " size"]:
-    """Every premium at which VAR changes sign, in ascending order and padded with NaN.
+    """Every premium at which the expected return changes sign.
 
-    If the list cannot be completed, or is longer than `size`, this raises `InputError`. Under `jit`
-    or `vmap` the whole list is then NaN.
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+        size: The length of the result.
+
+    Returns:
+        The premiums a year in ascending order, padded with NaN. If the list cannot be completed, or
+        is longer than `size`, this raises `InputError`. Under `jit` or `vmap` the whole list is
+        then NaN.
+
+    >>> import jaxins as ji
+    >>> health, lives = ji.BrownianMotion(1.0, 0.5), ji.Point(40.0)
+    >>> deaths, lapses = ji.StepRate([], [0.02]), ji.StepRate([], [0.05])
+    >>> model = ji.Model(health, lives, deaths, lapses, ji.Interest(force=0.03))
+    >>> ji.all_break_evens(model, ji.Contract(1000.0), size=2).round(2).tolist()
+    [20.0, nan]
     """
     premiums, status = _all_zeros(admit(model, contract, solver), as_count(size, "size"))
     raise_on_failure(status)

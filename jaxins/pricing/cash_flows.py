@@ -71,7 +71,25 @@ def cash_flows(
     years: int | None = None,
     solver: AbstractSolver | None = None,
 ) -> CashFlows:
-    """Project a contract at a premium per year, for `years` or else for its term or 100 years."""
+    """Project one policy year by year.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year.
+        years: How many. By default it is the term, or else 100.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+
+    Returns:
+        Columns of lives, cash flows and reserves, per policy issued. `columns()` gives them as a
+        dict.
+
+    >>> import jaxins as ji
+    >>> contract = ji.Contract(1000.0, frequency=1, term=2)
+    >>> model, solver, _ = ji.anchored_basis(0.01, None, 0.0).model_for(40, contract)
+    >>> ji.cash_flows(model, contract, 12.0, solver=solver).claims.round(2).tolist()
+    [10.0, 9.9]
+    """
     case = admit(model, contract, solver, by_year=True)
     if years is None:
         term = term_of(case.contract)
@@ -92,10 +110,26 @@ def reserves(
     durations: Any,
     solver: AbstractSolver | None = None,
 ) -> Float[Array, "*durations"]:
-    """The value of future outgo less premiums, per policy in force after some whole years.
+    """The value of future outgo less premiums, per policy in force.
 
     It allows for who has died or lapsed by then. The present value of a policy in force, at its
     actual premium, is minus this. At the term, the reserve is the maturity benefit.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year.
+        durations: Whole years from issue.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+
+    Returns:
+        The reserve at each duration, just before the premium then due.
+
+    >>> import jaxins as ji
+    >>> contract = ji.Contract(1000.0, frequency=1, term=2)
+    >>> model, solver, _ = ji.anchored_basis(0.01, None, 0.0).model_for(40, contract)
+    >>> ji.reserves(model, contract, 8.0, [0, 1], solver).round(2).tolist()
+    [3.98, 2.0]
     """
     case, durations = (
         admit(model, contract, solver, by_year=True),

@@ -71,7 +71,25 @@ def cohort_return(
     lives: int | None = None,
     solver: AbstractSolver | None = None,
 ) -> Float[Array, "*premiums"]:
-    """The paper's R(N, p), the expected return of N lives. `Points` know their own N."""
+    """The paper's R(N, p): the expected return of N lives together.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year, or an array of them.
+        lives: N. A population of `Points` knows its own.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+
+    Returns:
+        The expected return at each premium.
+
+    >>> import jaxins as ji
+    >>> health, lives = ji.BrownianMotion(1.0, 0.5), ji.Point(40.0)
+    >>> deaths, lapses = ji.StepRate([], [0.02]), ji.StepRate([], [0.05])
+    >>> model = ji.Model(health, lives, deaths, lapses, ji.Interest(force=0.03))
+    >>> round(float(ji.cohort_return(model, ji.Contract(1000.0), 25.0, lives=100)))
+    5000
+    """
     return expected_return(model, contract, premium, solver) * _count_lives(model.population, lives)
 
 
@@ -87,8 +105,27 @@ def simulate_cohorts(
 ) -> Cohorts:
     """Simulate cohorts of lives with real times of death and lapse. It has no derivatives.
 
-    Each cohort draws its `lives` afresh from the population. With `Points` and no `lives`, every
-    cohort is those very lives, and their weights are their relative sizes.
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year.
+        key: A key of `jax.random`.
+        lives: How many each cohort draws afresh from the population. With `Points` and no `lives`,
+            every cohort is those very lives, and their weights are their relative sizes.
+        cohorts: How many to simulate.
+        steps_per_year: The time steps of health.
+
+    Returns:
+        Each cohort's present value in `results`, with their `mean`, `std`, `quantile` and
+        `chance_of_loss`.
+
+    >>> import jax, jaxins as ji
+    >>> health, lives = ji.BrownianMotion(1.0, 0.5), ji.Point(40.0)
+    >>> deaths, lapses = ji.StepRate([], [0.02]), ji.StepRate([], [0.05])
+    >>> model = ji.Model(health, lives, deaths, lapses, ji.Interest(force=0.03))
+    >>> key, contract = jax.random.key(0), ji.Contract(1000.0)
+    >>> ji.simulate_cohorts(model, contract, 25.0, key, lives=10, cohorts=5).results.shape
+    (5,)
     """
     case = admit(model, contract, MonteCarlo(key, 1, steps_per_year=steps_per_year))
     if case.contract.has_own_timing or case.model.interest.within_year is not None:

@@ -38,7 +38,25 @@ class Estimate(Result):
 def estimate_return(
     model: Model, contract: Contract, premium: ArrayLike, solver: MonteCarlo
 ) -> Estimate:
-    """`expected_return` by simulation, with its standard error and a bound on what was cut off."""
+    """`expected_return` by simulation.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year.
+        solver: A `MonteCarlo`, with its key and its number of paths.
+
+    Returns:
+        A result with the `value`, its `standard_error`, and a bound on what was cut off.
+
+    >>> import jax, jaxins as ji
+    >>> health, lives = ji.BrownianMotion(1.0, 0.5), ji.Point(40.0)
+    >>> deaths, lapses = ji.StepRate([], [0.02]), ji.StepRate([], [0.05])
+    >>> model = ji.Model(health, lives, deaths, lapses, ji.Interest(force=0.03))
+    >>> solver = ji.MonteCarlo(jax.random.key(0), 64)
+    >>> round(float(ji.estimate_return(model, ji.Contract(1000.0), 25.0, solver).value))
+    50
+    """
     if not isinstance(solver, MonteCarlo):
         raise InputError(f"estimate_return needs a MonteCarlo solver, not {solver!r}")
     estimate, status = _estimate(admit(model, contract, solver), admit_amount(premium, "premium"))

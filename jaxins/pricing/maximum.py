@@ -44,10 +44,26 @@ def best_premium(
     *,
     highest: ArrayLike | None = None,
 ) -> BestPremium:
-    """The largest return that any premium achieves, or any up to `highest`.
+    """The premium with the largest expected return.
 
-    Unless lapse rises faster than the price, the return has no peak. Without `highest`, the status
-    is then `Status.NO_MAXIMUM`. Peaks are looked for on a grid of premiums 12% apart.
+    Peaks are looked for on a grid of premiums 12% apart.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+        highest: The highest premium to consider. Unless lapse rises faster than the price, the
+            return has no peak, and without this the status is `Status.NO_MAXIMUM`.
+
+    Returns:
+        A result with the `premium` a year, its `expected_return`, and a `status`.
+
+    >>> import jaxins as ji
+    >>> health, lives = ji.BrownianMotion(1.0, 0.5), ji.Point(40.0)
+    >>> deaths, lapses = ji.StepRate([], [0.02]), ji.StepRate([], [0.05])
+    >>> model = ji.Model(health, lives, deaths, lapses, ji.Interest(force=0.03))
+    >>> round(float(ji.best_premium(model, ji.Contract(1000.0), highest=30.0).expected_return), 2)
+    100.0
     """
     limit = None if highest is None else admit_amount(highest, "highest")
     if limit is not None:

@@ -16,6 +16,21 @@ def negative_lapse_share(model: Model, contract: Contract, premium: ArrayLike) -
     """The share of the population at issue whose `AffineRate` of lapse is negative.
 
     Values are then weighted expectations: the formulas hold, but no real cohort behaves that way.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year.
+
+    Returns:
+        A share from 0 to 1.
+
+    >>> import jaxins as ji
+    >>> health, lives = ji.BrownianMotion(1.0, 0.5), ji.Point(40.0)
+    >>> deaths, lapses = ji.StepRate([], [0.02]), ji.StepRate([], [0.05])
+    >>> model = ji.Model(health, lives, deaths, lapses, ji.Interest(force=0.03))
+    >>> float(ji.negative_lapse_share(model, ji.Contract(), 0.02))
+    0.0
     """
     rate = admit_amount(premium, "premium") / checked_copy(contract, "contract").sum_insured
     return share_with_negative_lapse(checked_copy(model, "model"), rate)

@@ -47,7 +47,18 @@ def project(
     times: Any,
     solver: AbstractSolver | None = None,
 ) -> Projection:
-    """Follow the cohort that pays a premium per year, to times in years from issue.
+    """Follow a cohort through time.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year.
+        times: Years from issue.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+
+    Returns:
+        Per policy issued and at each time: `in_force`, and `deaths`, `lapses` and `maturities` so
+        far.
 
     >>> import jaxins as ji
     >>> model = ji.Model(
@@ -71,9 +82,26 @@ def health_density(
     states: Any,
     solver: AbstractSolver | None = None,
 ) -> Float[Array, "..."]:
-    """The paper's u(t, x): the density of health in force, with shape `times` by `states`.
+    """The paper's u(t, x): the density of health among the policies in force.
 
-    It integrates to the share in force. Divide by that for the survivors' own distribution.
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year.
+        times: Years from issue.
+        states: Where to take the density.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+
+    Returns:
+        An array of `times` by `states`. It integrates to the share in force, so divide by that for
+        the survivors' own distribution.
+
+    >>> import jaxins as ji
+    >>> health, lives = ji.BrownianMotion(1.0, 0.5), ji.Point(40.0)
+    >>> deaths, lapses = ji.StepRate([], [0.02]), ji.StepRate([], [0.05])
+    >>> model = ji.Model(health, lives, deaths, lapses, ji.Interest(force=0.03))
+    >>> round(float(ji.health_density(model, ji.Contract(), 0.02, 4.0, 44.0)), 3)
+    0.302
     """
     case, states = _admit(model, contract, solver), as_floats(states, "states")
     enforce(Requirement("states", states, FINITE))

@@ -64,7 +64,27 @@ def reprice(
     *,
     from_year: int = 1,
 ) -> Repricing:
-    """Change a premium by each share in `changes`, from the start of a policy year on."""
+    """Show what changes of price do to lapse, to the mortality of those who stay, and to value.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: The amount a year before the change.
+        changes: Shares, such as 0.1 for 10% dearer.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+        from_year: The first policy year at the new price.
+
+    Returns:
+        For each change: `lapse_rate`, `mortality_ratio`, `value` and `value_ignoring_selection`. It
+        also has the `break_even` price and the `best` one.
+
+    >>> import jaxins as ji
+    >>> contract = ji.Contract(1000.0, frequency=1, term=2)
+    >>> model, solver, _ = ji.anchored_basis(0.01, None, 0.0).model_for(40, contract)
+    >>> result = ji.reprice(model, contract, 10.0, [0.0, 0.2], solver, from_year=2)
+    >>> abs(result.value).round(6).tolist()
+    [0.0, 2.0]
+    """
     case, premium = admit(model, contract, solver, by_year=True), admit_amount(premium, "premium")
     changes = jnp.ravel(as_floats(changes, "changes"))
     enforce(Requirement("changes", changes, _CHANGE))

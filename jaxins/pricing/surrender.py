@@ -44,6 +44,22 @@ def surrender_cost(
 
     The blind cohort lapses, at each duration, at the rate of the selective cohort at its break-even
     premium, but whatever its health. Its mortality is therefore that of a cohort with no lapse.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+
+    Returns:
+        The break-even premiums with no lapse, with blind lapse and with selective lapse, and a
+        `status`.
+
+    >>> import jaxins as ji
+    >>> health, lives = ji.BrownianMotion(1.0, 0.5), ji.Point(40.0)
+    >>> deaths, lapses = ji.StepRate([], [0.02]), ji.StepRate([], [0.05])
+    >>> model = ji.Model(health, lives, deaths, lapses, ji.Interest(force=0.03))
+    >>> round(float(ji.surrender_cost(model, ji.Contract(1000.0)).selective), 2)
+    20.0
     """
     cost = _surrender_cost(admit(model, contract, solver))
     raise_on_failure(cost.status, spare=REPORTED_BY_STATUS)

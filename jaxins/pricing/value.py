@@ -24,10 +24,19 @@ from jaxins.status import (
 def expected_return(
     model: Model, contract: Contract, premium: Any, solver: AbstractSolver | None = None
 ) -> Float[Array, "*premiums"]:
-    """The paper's VAR(p) = ∫ exp(-rt) E[(p - A V(X_t)) exp(-∫ V + D ds)] dt, per policy.
+    """The value of premiums less outgo for one policy at issue, which the paper calls VAR(p).
 
-    `premium` is an amount per year, or an array of them. Where there is no finite value this
-    raises `InputError`; under `jit` or `vmap`, where it cannot, it returns NaN.
+    VAR(p) = ∫ exp(-rt) E[(p - A V(X_t)) exp(-∫ V + D ds)] dt. It is no value at risk.
+
+    Args:
+        model: The lives, and the interest.
+        contract: What is promised.
+        premium: An amount a year, or an array of them.
+        solver: By default, the best that applies. With a model from `model_for`, pass its solver.
+
+    Returns:
+        The value at each premium. Where there is no finite value this raises `InputError`. Under
+        `jit` or `vmap`, where it cannot, it returns NaN.
 
     >>> import jaxins as ji
     >>> model = ji.Model(

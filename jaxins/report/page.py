@@ -18,6 +18,10 @@ th, td { padding: 0.15em 1.2em 0.15em 0; text-align: left; vertical-align: top; 
 th { font-weight: 500; color: #555; white-space: nowrap; } td { overflow-wrap: anywhere; }
 .wide td { white-space: nowrap; } .number { text-align: right; }
 thead th { border-bottom: 1px solid #ccc; }
+@media (max-width: 560px) {
+  body { margin: 1em auto; } .answer { font-size: 1.25em; } img { min-width: 560px; }
+  .facts th, .facts td { display: block; } .facts th { white-space: normal; padding: 0.4em 0 0; }
+}
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -32,7 +36,7 @@ class Page:
 
     def facts(self, heading: str | None, facts: Mapping[str, str]) -> None:
         rows = (f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in facts.items())
-        self._section(heading, f"<table>{''.join(rows)}</table>")
+        self._section(heading, f'<table class="facts">{"".join(rows)}</table>')
 
     def table(
         self, heading: str | None, rows: Sequence[Sequence[str]], numeric: Sequence[bool]
@@ -52,7 +56,8 @@ class Page:
     def plot(self, figure: Any) -> None:
         image = base64.b64encode(figure._repr_png_()).decode()
         title = escape("; ".join(axes.get_title("left") for axes in figure.axes))
-        self._body.append(f'<img alt="{title}" src="data:image/png;base64,{image}">')
+        picture = f'<img alt="{title}" src="data:image/png;base64,{image}">'
+        self._body.append(f'<div class="wide">{picture}</div>')
 
     def _section(self, heading: str | None, content: str) -> None:
         self._body.append(f"<h2>{escape(heading)}</h2>{content}" if heading else content)

@@ -39,9 +39,9 @@ def test_the_engine_finds_the_same_levels_to_depend_on_age_alone():
         np.testing.assert_allclose(levels, 1e-5 * np.exp(0.09 * (age + np.arange(20))), rtol=0.06)
 
 
-def test_every_select_table_of_the_soa_tells_or_says_why_not():
+def test_a_sample_of_the_soas_tables_tells_or_says_why_not():
     told, refused = 0, 0
-    for identity, _, _ in soa.search(["select"])[::12]:
+    for identity, _, _ in soa.search([])[::40]:
         with contextlib.suppress(ji.InputError):
             table = ji.read_table(f"soa:{identity}").as_mortality()
             try:

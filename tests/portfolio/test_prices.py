@@ -132,7 +132,7 @@ def test_limits_that_cannot_be_met_are_named(limits, message):
 def test_the_scale_is_read_back_and_gives_the_same_value(jaxins):
     """One policy has already renewed, and one has no premium of its own."""
     book = pl.concat([BOOK, BOOK]).with_columns(
-        duration=pl.Series([4, 0, 9.5, 10, 2.25, 4]),
+        duration=pl.Series([4.0, 0, 9.5, 10, 2.25, 4]),
         region=pl.Series(["North", "North", "South", "East", "North", None]),
         premium=pl.Series([120.0, None, 500, 150, 300, 600]),
     )

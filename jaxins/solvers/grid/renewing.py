@@ -85,10 +85,11 @@ def renewed(
     relative = frailty / jnp.sum(masses * frailty, axis=0)
     tolerance += slope * (cohort.issue_age - MIDDLE_AGE) / 10
     scores = (tolerance + jnp.log1p(renewal.health_effect * relative)) / scatter
-    unwilling = jax.nn.sigmoid(-scores)
+    against = _bounded_exp(-scores)  # The odds. A jump multiplies them, which saves exponentials.
+    unwilling = against / (1 + against)
 
     def willing(jump: Array) -> Array:
-        paying = jax.nn.sigmoid(scores - jump[:, None] / scatter)
+        paying = 1 / (1 + against * _bounded_exp(jump[:, None] / scatter))
         unaware = unwilling * jnp.exp(-((jump[:, None] / NOTICED) ** 2))
         return jnp.maximum(inert + (1 - inert) * (paying + unaware), _FEWEST)
 
@@ -114,6 +115,10 @@ def renewed(
 
 def _along_first(values: Any, dimensions: int) -> Any:
     return values.reshape(-1, *[1] * (dimensions - 1))
+
+
+def _bounded_exp(exponent: Array) -> Array:
+    return jnp.exp(jnp.minimum(exponent, 40.0))
 
 
 def _as_stated(masses: Masses, scores: Masses, inert: Array, wanted: ByCohort) -> Masses:
@@ -151,6 +156,7 @@ def by_customary_rule(forces: Forces, cohort: CohortRenewal) -> Forces:
 
     def one_round(mortality: ByYear, inputs: tuple[Array, ...]) -> tuple[ByYear, ByCohort]:
         year, odds, select = inputs
+        select = jnp.tile(select, mortality.size // select.size)
         counts = (years >= year) & (select >= 0) & (mortality > 0)
         saved = jnp.clip(jnp.where(counts, mortality - select, 0.0), -1.0, 1.0)
         left = 1 - odds * jnp.expm1(jnp.minimum(jnp.cumsum(saved, axis=0), 30.0))
@@ -158,8 +164,13 @@ def by_customary_rule(forces: Forces, cohort: CohortRenewal) -> Forces:
         of_leavers = mortality[year] - effectiveness * saved[year]
         return jnp.maximum(mortality + extra, 0.0), of_leavers
 
+    @jax.checkpoint
+    def while_paying(mortality: ByYear, inputs: tuple[Array, ...]) -> tuple[ByYear, ByCohort]:
+        needed = any_in_batch(inputs[0] < cohort.paying_years)
+        return jax.lax.cond(needed, one_round, lambda same, _: (same, same[0]), mortality, inputs)
+
     inputs = np.arange(len(forces)), odds, cohort.select
-    mortality, of_leavers = jax.lax.scan(jax.checkpoint(one_round), mortality, inputs)
+    mortality, of_leavers = jax.lax.scan(while_paying, mortality, inputs)
     in_grace = -jnp.expm1(-of_leavers * renewal.grace_days / 365)
     return jnp.stack([mortality, lapse, leaving, in_grace], axis=1)
 

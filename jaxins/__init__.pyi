@@ -1,0 +1,132 @@
+from .bases.attained_age import attained_age_basis
+from .bases.tables import anchored_basis
+from .calibration.experience import Experience, experience_from_cells
+from .calibration.exposure import experience_from_policies
+from .calibration.fit import calibrate
+from .calibration.published import experience_from_tables
+from .engine.shocks import Scenario
+from .errors import InputError, InputWarning
+from .io.bases import load_basis, save_basis
+from .io.curves import read_curve
+from .io.experience import read_experience
+from .io.improvement import read_improvement
+from .io.policies import read_policies
+from .io.rate_tables import read_rates
+from .io.tables import read_table
+from .model.health import BrownianMotion, Diffusion, OrnsteinUhlenbeck, SquaredBessel
+from .model.interest import Interest
+from .model.lapse import LinearLapse, PowerLapse, SaturatingLapse
+from .model.model import Model
+from .model.population import Exponential, Normal, Point, Points
+from .model.rates import AffineRate, StepRate
+from .portfolio.differentiable import book_value, prepare_book
+from .portfolio.optimise import optimise_prices
+from .portfolio.price import price_portfolio
+from .portfolio.rates import rate_card
+from .portfolio.sensitivities import sensitivities
+from .portfolio.stress import stress
+from .portfolio.value import portfolio_cash_flows, value_portfolio
+from .pricing.break_even import BreakEven, all_break_evens, break_even
+from .pricing.cash_flows import cash_flows, reserves
+from .pricing.cohort import cohort_return, simulate_cohorts
+from .pricing.contract import Contract
+from .pricing.estimate import estimate_return
+from .pricing.maximum import best_premium
+from .pricing.negative_lapse import negative_lapse_share
+from .pricing.project import health_density, project
+from .pricing.reprice import reprice
+from .pricing.surrender import surrender_cost
+from .pricing.value import expected_return
+from .report.plots import (
+    plot_actual_to_expected,
+    plot_cohort,
+    plot_health,
+    plot_repricing,
+    plot_return,
+    plot_sensitivities,
+)
+from .report.prices import plot_prices, plot_renewal
+from .solvers.bessel.hypergeometric import Hypergeometric
+from .solvers.grid.solver import Grid
+from .solvers.monte_carlo.solver import MonteCarlo
+from .solvers.steps.block import BlockMatrix
+from .solvers.steps.delta import DeltaSeries
+from .solvers.steps.sweep import Sweep
+from .status import Status
+
+__version__: str
+__all__ = [
+    "AffineRate",
+    "BlockMatrix",
+    "BreakEven",
+    "BrownianMotion",
+    "Contract",
+    "DeltaSeries",
+    "Diffusion",
+    "Experience",
+    "Exponential",
+    "Grid",
+    "Hypergeometric",
+    "InputError",
+    "InputWarning",
+    "Interest",
+    "LinearLapse",
+    "Model",
+    "MonteCarlo",
+    "Normal",
+    "OrnsteinUhlenbeck",
+    "Point",
+    "Points",
+    "PowerLapse",
+    "SaturatingLapse",
+    "Scenario",
+    "SquaredBessel",
+    "Status",
+    "StepRate",
+    "Sweep",
+    "all_break_evens",
+    "anchored_basis",
+    "attained_age_basis",
+    "best_premium",
+    "book_value",
+    "break_even",
+    "calibrate",
+    "cash_flows",
+    "cohort_return",
+    "estimate_return",
+    "expected_return",
+    "experience_from_cells",
+    "experience_from_policies",
+    "experience_from_tables",
+    "health_density",
+    "load_basis",
+    "negative_lapse_share",
+    "optimise_prices",
+    "plot_actual_to_expected",
+    "plot_cohort",
+    "plot_health",
+    "plot_prices",
+    "plot_renewal",
+    "plot_repricing",
+    "plot_return",
+    "plot_sensitivities",
+    "portfolio_cash_flows",
+    "prepare_book",
+    "price_portfolio",
+    "project",
+    "rate_card",
+    "read_curve",
+    "read_experience",
+    "read_improvement",
+    "read_policies",
+    "read_rates",
+    "read_table",
+    "reprice",
+    "reserves",
+    "save_basis",
+    "sensitivities",
+    "simulate_cohorts",
+    "stress",
+    "surrender_cost",
+    "value_portfolio",
+]
