@@ -123,7 +123,8 @@ def guessed_columns(
 
     `cells` gives a column by its header, and `numbers` gives it with its numbers in plain form.
     """
-    found, sources, names = dict(known), {}, {header: bare_name(header) for header in unused}
+    sources: dict[str, list[str]] = {}
+    found, names = dict(known), {header: bare_name(header) for header in unused}
     for column, by_unit in SPELLINGS.items():
         own = known.get(column, known.get("duration_months") if column == "duration" else None)
         for unit, spellings in by_unit.items():

@@ -95,6 +95,20 @@ def _surviving(span: Span, time: Any) -> Array:
     return jnp.exp(-(span.mortality + span.lapse) * time)
 
 
+def _over_months(force: Column, time: Array) -> Array:
+    """expm1(force · time) for up to 15 whole months, by doubling, which is far quicker."""
+    doubled, months, found = [jnp.expm1(force / 12)], 12 * time + 0.5, jnp.zeros(())
+    for _ in range(3):
+        doubled.append(doubled[-1] * (2 + doubled[-1]))
+    for count, fall in zip((8, 4, 2, 1), reversed(doubled), strict=True):
+        taken = jnp.where(months > count, fall, 0.0)
+        found, months = (
+            found + taken * (1 + found),
+            jnp.where(months > count, months - count, months),
+        )
+    return found
+
+
 def _flows(
     span: Span,
     times: Float[Any, "25 #policies"],
@@ -127,7 +141,8 @@ def _flows(
         per_period = jnp.where(
             is_discrete, period / jnp.expm1(-force * jnp.where(is_discrete, period, 1)), -1 / force
         )
-        return jnp.expm1(-force * time) * per_period
+        fall = _over_months(-force, time) if on_months else jnp.expm1(-force * time)
+        return fall * per_period
 
     def total(so_far: Array, *weights: Column) -> Array:
         found = jnp.matmul(so_far, jnp.stack(weights, axis=1), precision="highest")
@@ -139,13 +154,17 @@ def _flows(
         amounts * paid.policy_expense * whole_periods,
         amounts * paid.claim_expense * dying,
     )
-    premiums, commission, costs = total(
-        annuity(starts), premium * paid.premium, premium * paid.premium_expense, yearly
+    by_point = (
+        (starts, (premium * paid.premium, premium * paid.premium_expense, yearly)),
+        (claims, (amounts * paid.death_benefit * dying, on_death)),
+        (ends, (lives * dying, lives * lapsing, amounts * paid.surrender_value * lapsing)),
     )
-    benefits, claim_costs = total(annuity(claims), amounts * paid.death_benefit * dying, on_death)
-    deaths, lapses, surrenders = total(
-        annuity(ends), lives * dying, lives * lapsing, amounts * paid.surrender_value * lapsing
-    )
+    if on_months:  # The three points then fall in the same month, so one product serves.
+        totals = [total(annuity(elapsed), *(x for _, weights in by_point for x in weights))]
+    else:
+        totals = [total(annuity(time), *weights) for time, weights in by_point]
+    premiums, commission, costs, benefits, claim_costs, *exits = jnp.concatenate(totals)
+    deaths, lapses, surrenders = exits
     if inflation is not None:
         growth = jnp.log1p(inflation)
         grown = jnp.exp(
@@ -190,11 +209,14 @@ def _flows(
     expiries, maturities = total(
         1.0 * (times > span.length - NEARLY_ON), expiring, amounts * lasting * paid.maturity_benefit
     )
-    (issued,) = total(
-        1.0 * (times > -NEARLY_ON), lives * (year == 0) * (rows.duration < 0) * whole_periods
-    )
-    (acquisition,) = total(
-        1.0 * (times > NEARLY_ON), amounts * paid.initial_expense * whole_periods
+
+    def at_issue() -> Array:
+        new = total(1.0 * (times > -NEARLY_ON), lives * (year == 0) * (rows.duration < 0))
+        costs = total(1.0 * (times > NEARLY_ON), amounts * paid.initial_expense)
+        return jnp.concatenate([new, costs]) * whole_periods
+
+    issued, acquisition = jax.lax.cond(
+        any_in_batch(year == 0), at_issue, lambda: jnp.zeros((2, 24))
     )
     expenses = commission + costs + claim_costs + acquisition
     flows = Flows(

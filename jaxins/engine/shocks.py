@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.cohorts import Forces, years_followed
+from jaxins.engine.cohorts import Forces
 from jaxins.engine.devices import compiled
 from jaxins.engine.rows import Rows
 from jaxins.engine.valuation import Block, each_chunk, forces_of, weights_of
@@ -71,10 +71,11 @@ def block_liabilities(
     assumptions: AbstractAssumptions, shocks: Shocks, block: Block
 ) -> Float[Array, "chunks policies scenarios"]:
     """Per unit of sum insured. Policies that share a path must be in the same policy year."""
-    paths, culls, followed = block.paths, len(shocks.culls), years_followed(assumptions)
+    paths, culls = block.paths, len(shocks.culls)
     forces = forces_of(assumptions, block, False, shocks.culls)
     # One more year, so that a shock to the next twelve months never falls on the year that goes on.
-    years = np.arange(max(LONGEST_TERM + 2, followed + 1))
+    followed = len(forces)
+    years = np.arange(max(LONGEST_TERM + 2, followed + 1) if block.years is None else followed)
     by_cull = forces[np.minimum(years, followed - 1)].reshape(
         len(years), -1, culls, paths.duration.size
     )

@@ -41,6 +41,7 @@ from jaxins.pricing.timing import Weights
 
 _CHUNK, _POLICIES, _PATHS = 2048, 2**15, 512  # The most in a chunk, and in a block.
 _LAST_AGE = 135  # By when a whole-life policy has usually stopped counting. It only sorts them.
+_SHORT = 64  # If all terms are below this, or half of it, no later year is computed.
 PARTS = ("premiums", "claims", "surrenders", "maturities", "expenses")
 
 
@@ -51,6 +52,7 @@ class Block(NamedTuple):
     policies: Rows  # Shaped by chunks and policies,
     path_of: Int[Array, "chunks policies"]  # as is this.
     jump_years: Int[Array, "nodes cohorts"] | None  # From `sharing_stage_one`.
+    years: Int[Array, " years"] | None  # All that count, if every policy ends early.
 
 
 class Layout(NamedTuple):
@@ -60,6 +62,7 @@ class Layout(NamedTuple):
     policies: Int[Any, "*blocks chunks policies"]
     path_of: Int[Any, "*blocks chunks policies"]
     jump_years: Int[Any, "*blocks nodes cohorts"] | None
+    years: Int[Any, "*blocks years"] | None
 
     @classmethod
     def of(
@@ -84,10 +87,9 @@ class Layout(NamedTuple):
         ends = np.minimum(rows.terms["term"], np.maximum(_LAST_AGE - rows.lives.age, 0)).astype(int)
         # Without a shared grid each path is slow, and none should be followed for padding.
         least, most = (32, chunk_size(_PATHS, len(path))) if assumptions.response else (4, 4)
-        share = 0.5
         if jump_years is not None:  # Stage 1 then costs the same for a line of any width.
-            least, most, share = 8, 8 * most, 1.0
-        width = power_of_two(share * len(first) / (cohort.max() + 1), 1, most // least)
+            least, most = 8, 8 * most
+        width = power_of_two(len(first) / (cohort.max() + 1) / 2, 1, most // least)
         by_term = order_by(ends[first])
         lines, places = side_by_side(cohort[by_term], width)
         line, column = np.divmod(places[np.argsort(by_term)][path], width)
@@ -108,11 +110,14 @@ class Layout(NamedTuple):
             blocks.append((lines[own].T, items, column[items] * cohorts + line[items] - own[0]))
         paths, policies, path_of = map(np.stack, zip(*blocks, strict=True))
         jump_years = None if jump_years is None else jump_years[paths[:, 0]].swapaxes(1, 2)
-        return cls(first[paths], policies, path_of, jump_years), places
+        years = None
+        if (longest := rows.terms["term"].max()) < _SHORT:
+            years = np.tile(np.arange(_SHORT // (1 + (longest < _SHORT / 2))), (len(paths), 1))
+        return cls(first[paths], policies, path_of, jump_years, years), places
 
     def block(self, rows: Rows) -> Block:
         paths, policies = (spelt_out(select(rows, x)) for x in (self.paths, self.policies))
-        return Block(paths, policies, self.path_of, self.jump_years)
+        return Block(paths, policies, self.path_of, self.jump_years, self.years)
 
 
 def is_on_tables(assumptions: AbstractAssumptions, rows: Rows) -> np.ndarray:
@@ -133,7 +138,7 @@ def prices_of(paths: Rows) -> Float[Array, "years *paths"]:
 
 def weights_of(forces: Forces, block: Block, interest: Interest) -> Weights:
     paths = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), block.paths)
-    return path_weights(forces, paths, interest)
+    return path_weights(forces, paths, interest, None if block.years is None else len(block.years))
 
 
 def forces_of(
@@ -151,6 +156,7 @@ def forces_of(
         leaving = jnp.concatenate([share * now for share in culls], axis=1)
         prices = jnp.tile(prices, (1, len(culls), 1))
     forces = forces_at_prices(assumptions, lives, prices, until, leaving)
+    forces = forces if block.years is None else forces[: len(block.years)]
     return forces if block.jump_years is None else between_jump_nodes(forces, weights)
 
 
@@ -164,7 +170,7 @@ class Change(NamedTuple):
 
     from_year: int
     years: int = 1
-    blind: bool = False  # Whether mortality stays as it is at the reference premium.
+    blind: Any = np.False_  # Whether mortality stays as it is at the reference premium.
 
 
 def block_outcomes(
@@ -172,15 +178,18 @@ def block_outcomes(
 ) -> Float[Array, "chunks policies 3"]:
     """The value, the chance of reaching the change, and that of also not lapsing during it."""
     forces, interest = forces_of(assumptions, block, False), assumptions.interest
-    if change.blind:
+
+    def unselected() -> Forces:
         lives, until = select(block.paths.lives, 0), block.policies.terms["term"].max()
         level = forces_at_prices(assumptions, lives, jnp.ones((1, 1, len(lives.age))), until)
-        mortality = jnp.tile(level[:, 0], len(block.paths.duration))
-        forces = forces.at[:, 0].set(mortality)
-        if forces.shape[1] > 2:
-            forces = forces.at[:, 3].set(
-                -jnp.expm1(-mortality * assumptions.renewal.grace_days / 365)
-            )
+        mortality = jnp.tile(level[: len(forces), :1], len(block.paths.duration))
+        days = assumptions.renewal.grace_days if assumptions.renews else 0.0
+        return jnp.where(side == 0, mortality, -jnp.expm1(-mortality * days / 365))
+
+    # The blind search runs the same compiled programs, so the choice is made as they run.
+    side = np.arange(forces.shape[1])[:, None]
+    blind = jax.lax.cond(change.blind, unselected, lambda: jnp.zeros(forces.shape))
+    forces = jnp.where(change.blind & (side % 3 == 0), blind, forces)
     weights, first = weights_of(forces, block, interest), change.from_year - 1
 
     def outcomes(rows: Rows, path_of: Array) -> Array:

@@ -39,14 +39,17 @@ def payments_in(rows: Rows, year: Int[Array, "*#policies"]) -> Payments:
 
 
 def path_weights(
-    forces: Float[Array, "years forces paths"], paths: Rows, interest: Interest
+    forces: Float[Array, "years forces paths"],
+    paths: Rows,
+    interest: Interest,
+    count: int | None = None,
 ) -> Weights:
     """By policy year and path: as of the year's start, or of the valuation date in its own year.
 
-    `paths` has a policy of each. The last year stands for all later ones too.
+    `paths` has a policy of each. The last of `count` years stands for all later ones too.
     """
     widths = (pattern.shape[-1] for pattern in paths.patterns.values())
-    count = max(2 + max(LONGEST_TERM, interest.force.size, *widths), len(forces))
+    count = count or max(2 + max(LONGEST_TERM, interest.force.size, *widths), len(forces))
     years, timing = np.arange(count)[:, None], paths.timing
     forces = forces[np.minimum(np.arange(count + 1), len(forces) - 1)]
     mortality, lapse, *renewals = jnp.unstack(forces[:-1], axis=1)

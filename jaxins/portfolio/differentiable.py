@@ -29,10 +29,10 @@ from jaxins.status import Status, nan_on_failure
 class _Part(eqx.Module):
     """Policies with one set of assumptions. Each layout comes with the policies' places in it."""
 
-    positions: Int[Array, " policies"]
+    positions: Int[Any, " policies"]
     rows: Rows
-    together: tuple[Layout, Array] | None  # For one price, at which like policies share a path,
-    apart: tuple[Layout, Array] | None  # and for a price each. Without them, a solver takes each.
+    together: tuple[Layout, Any] | None  # For one price, at which like policies share a path,
+    apart: tuple[Layout, Any] | None  # and for a price each. Without them, a solver takes each.
     number: int = eqx.field(static=True)
     style: Any = eqx.field(static=True)
     on_tables: bool = eqx.field(static=True)
@@ -42,8 +42,8 @@ class Book(eqx.Module):
     """Policies that are ready for `book_value`. `problems` names the bad rows, from 0."""
 
     parts: tuple[_Part, ...]
-    ended: Int[Array, " some"]  # The rows that have reached their term.
-    groups: Int[Array, " policies"] | None  # If prices are by group, each policy's.
+    ended: Int[Any, " some"]  # The rows that have reached their term.
+    groups: Int[Any, " policies"] | None  # If prices are by group, each policy's.
     size: int = eqx.field(static=True)
     prices: int = eqx.field(static=True)  # How many may differ.
     problems: dict[int, str] = eqx.field(static=True)
@@ -122,11 +122,11 @@ def prepared(
             on_tables = bool(is_on_tables(assumptions, chosen).all())
             parts.append(
                 _Part(positions[own], chosen, together, by_price, number, style, on_tables)
-            )  # type: ignore[arg-type]
+            )
     ended, size = np.flatnonzero(portfolio.ended), len(portfolio.policies)
     return jax.device_put(
         Book(tuple(parts), ended, groups, size, prices, problems, basis._structure)
-    )  # type: ignore[arg-type]
+    )
 
 
 def book_value(

@@ -229,7 +229,7 @@ def optimise_prices(
         tell("searching")
         paths, curves = search.best(as_count(max_steps, "max_steps"))
         tell("searching as if blind to selection")
-        blind_search = search._replace(change=change._replace(blind=True))
+        blind_search = search._replace(change=change._replace(blind=np.True_))
         blind = blind_search.best(max_steps)[0]
         tell("trying the assumptions' ranges")
         ranges = [*_gains_in_ranges(search, paths)]
