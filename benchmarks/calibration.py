@@ -79,11 +79,9 @@ def against_scipy(fit, first):
     """The same compiled loss and start. SciPy is given the smoothing that jaxins had to find."""
     warm, _ = timed(lambda: ji.calibrate(fit.experience).converged)
     estimate = fit._fits[0].fit.estimate
-    objective, problem, directions = (
-        estimate.objective,
-        estimate.linear.problem,
-        estimate.freedom.directions,
-    )
+    objective = estimate.objective
+    problem = estimate.linear.problem
+    directions = estimate.freedom.directions
     compiled = eqx.filter_jit(Objective.loss)
 
     def loss(point):

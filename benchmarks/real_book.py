@@ -202,10 +202,8 @@ def small_book(folder):
     for _ in range(5):
         cache = tempfile.mkdtemp(dir=folder)
         rounds.append([run(folder, arguments, cache)[0] for arguments in (BARE, command, command)])
-    seconds, names = (
-        np.median(rounds, axis=0),
-        ("A bare start of JAX and polars", "First run", "Later runs"),
-    )
+    seconds = np.median(rounds, axis=0)
+    names = ("A bare start of JAX and polars", "First run", "Later runs")
     rows = [
         [name, f"{x:.1f}", f"{x / seconds[0]:.1f}"] for name, x in zip(names, seconds, strict=True)
     ]
@@ -213,10 +211,8 @@ def small_book(folder):
 
 
 def per_policy(folder):
-    command, rows = (
-        f"-m jaxins sensitivities book.parquet {TABLES} {TERMS} --per-policy out.parquet",
-        [],
-    )
+    command = f"-m jaxins sensitivities book.parquet {TABLES} {TERMS} --per-policy out.parquet"
+    rows = []
     for size in (100, 4000, 16_000):  # The first fills the cache.
         plain_book(size).write_parquet(folder / "book.parquet")
         seconds, memory = run(folder, command, str(folder))

@@ -20,7 +20,7 @@ from .model.model import Model
 from .model.population import Exponential, Normal, Point, Points
 from .model.rates import AffineRate, StepRate
 from .portfolio.differentiable import book_value, prepare_book
-from .portfolio.optimise import optimise_prices
+from .portfolio.optimise.prices import optimise_prices
 from .portfolio.price import price_portfolio
 from .portfolio.rates import rate_card
 from .portfolio.sensitivities import sensitivities

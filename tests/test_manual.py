@@ -35,6 +35,16 @@ class Tags(html.parser.HTMLParser):
         self.text += text
 
 
+def is_alike(quoted, printed):
+    """The same words, and the same numbers but for the last digits of a fit."""
+    number = re.compile(r"\d[\d,]*\.?\d*")
+    ours, theirs = (
+        [float(x.replace(",", "")) for x in number.findall(y)] for y in (quoted, printed)
+    )
+    same_words = number.sub("0", quoted).split() == number.sub("0", printed).split()
+    return same_words and ours == pytest.approx(theirs, rel=5e-3)
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```" in p.read_text("utf-8")], ids=lambda p: p.name
 )
@@ -42,26 +52,34 @@ def test_code_blocks_run(jaxins, page):
     shutil.copytree(ROOT / "examples", "examples")
     names, output = {}, ""
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        assert language in ("python", "sh")
+        assert language in ("python", "sh", "text")
         if language == "python":
             exec(code, names)
+        for line in code.splitlines() if language == "text" else ():
+            assert any(is_alike(line, x) for x in output.splitlines()), (
+                f"{line}\nis not in\n{output}"
+            )
+        output = ""
         # Installing and testing are what `.ci/run` does.
         for command in re.split(r"\n|&& ", code.replace("\\\n", "")) if language == "sh" else ():
             program, *arguments = shlex.split(command, comments=True) or [""]
             if program.endswith("jaxins"):
                 status, printed = jaxins(*arguments)
                 assert status == 0 and "nan" not in printed.lower().split(), printed
-                output += printed if arguments[0] == "calibrate" else ""
+                output += printed
     for report in Path().glob("*.html"):
         found = Tags(report)
         assert "img" in found.tags and "Basis" in found.text and "nan" not in found.text.split()
-    if page.name == "tutorial.md":
+    if page.name == "calibration.md":
         assert "health spread" in output
         assert "health spread" in Tags("fit.html").text.partition("do to the premium")[2]
+    if page.name == "tutorial.md":
+        for report in ("value.html", "stress.html"):
+            assert "By product and sex" in Tags(report).text
 
 
 def test_the_command_finds_the_simulated_elasticity(jaxins):
-    """It fits the tutorial's study, and so reuses its compiled programs."""
+    """It fits the manual's study, and so reuses its compiled programs."""
     study = ROOT / "examples" / "experience.csv"
     options = "--out b.toml --parameters p.csv --no-ranges"
     code, printed = jaxins("calibrate", "--experience", study, *options.split())
@@ -111,10 +129,10 @@ def test_the_plot_of_returns_marks_every_zero():
 
 
 def test_plots_show_the_models_numbers():
-    model, contract = (
-        ji.Model(MODEL.health, ji.Normal(40.0, 3.0), MODEL.mortality, MODEL.lapse, MODEL.interest),
-        ji.Contract(1e3),
+    model = ji.Model(
+        MODEL.health, ji.Normal(40.0, 3.0), MODEL.mortality, MODEL.lapse, MODEL.interest
     )
+    contract = ji.Contract(1e3)
     _, curve, zero = ji.plot_return(model, contract).axes[0].lines
     crossing = np.interp(0, curve.get_ydata(), curve.get_xdata())
     assert zero.get_xdata()[0] == pytest.approx(crossing, rel=1e-3)

@@ -1,4 +1,4 @@
-"""What exit times may not tell: the parameters that are held at a stated value if they do not."""
+"""The parameters that are held at a stated value unless the experience identifies them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from jaxins.calibration.parameters import Parameters, Part, Vector
 from jaxins.calibration.rounds import Estimate
 from jaxins.model.names import leaves_by_name
 
-_SHAPE = "exit times cannot tell it from the shape of the rates"
+_SHAPE = "counts of deaths and lapses do not identify it, so it is an assumption"
 _WORDS = {
     "health.volatility": ("volatility", _SHAPE),
     "health.drift": ("drift", _SHAPE),

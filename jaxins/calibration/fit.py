@@ -23,7 +23,7 @@ from jaxins.calibration.experience import EVENTS, Experience, experience_from_ce
 from jaxins.calibration.identify import fit_class
 from jaxins.calibration.likelihood import Problem
 from jaxins.calibration.plan import DEFAULTS, Plan, default_plan
-from jaxins.calibration.renewal_result import fit_renewal
+from jaxins.calibration.renewal.fit import fit_renewal
 from jaxins.calibration.result import Calibration, FittedClass, cohorts_of
 from jaxins.calibration.rounds import Settings
 from jaxins.errors import InputError
@@ -102,10 +102,8 @@ def calibrate(
     """
     if not isinstance(experience, Experience):
         experience = experience_from_cells(experience)
-    freeze, steps = (
-        [freeze] if isinstance(freeze, str) else freeze,
-        as_count(max_steps, "max_steps"),
-    )
+    freeze = [freeze] if isinstance(freeze, str) else freeze
+    steps = as_count(max_steps, "max_steps")
     if not isinstance(interest, Interest) and (interest is not None or model is None):
         interest = np.asarray(0.04 if interest is None else interest).tolist()
     if experience.has_jumps:

@@ -148,10 +148,8 @@ def estimate(
     objective = Objective(np.ones(2), _stacked(freedom, strengths), ridge, vector)
     if like is not None:
         objective, strengths = like.objective._replace(centre=vector), like.strengths
-    now, choosing = (
-        Estimate(Linear(problem, vector, freedom), objective, freedom, strengths),
-        like is None,
-    )
+    now = Estimate(Linear(problem, vector, freedom), objective, freedom, strengths)
+    choosing = like is None
     for number in range(settings.most_steps + 1):
         if not now.linear.sound:
             reason = "the model gives a zero, negative or undefined rate where there is exposure"

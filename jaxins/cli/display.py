@@ -33,7 +33,7 @@ def money(amount: float) -> str:
             return f"{amount / unit:,.{max(2 - int(math.log10(abs(amount) / unit)), 0)}f} {name}"
     if abs(amount) >= 1e4:
         amount = float(f"{amount:.3g}")
-    return f"{amount:z,.{0 if abs(amount) >= 100 else 2}f}"
+    return f"{amount:z,.{2 if 0 < abs(amount) < 100 else 0}f}"
 
 
 def print_section(title: str, facts: Mapping[str, str]) -> None:

@@ -157,10 +157,8 @@ class Job:
     ) -> None:
         """Count the rows whose status is not among the `answers`."""
         ended = results["status"].is_in(["matured", "expired"])
-        failed, self.ended = (
-            (~(results["status"].is_in(answers) | ended)).arg_true(),
-            self.ended + int(ended.sum()),
-        )
+        failed = (~(results["status"].is_in(answers) | ended)).arg_true()
+        self.ended = self.ended + int(ended.sum())
         self.rows, self._failed = self.rows + results.height, self._failed + len(failed)
         for index in failed.head(_MOST_PROBLEMS - len(self._problems)):
             policy = results["policy_id"][index] if "policy_id" in results.columns else None
@@ -212,10 +210,8 @@ def _used(
     from jaxins.engine.terms import names_products
 
     rated = any(entry.startswith("premium") for entry in in_force.rates or ())
-    is_dated, by_dates = (
-        bool(in_force.valuation_date) and "issue_date" in found,
-        "issue_age" not in found,
-    )
+    is_dated = bool(in_force.valuation_date) and "issue_date" in found
+    by_dates = "issue_age" not in found
     in_use = {
         "product": "product" in basis.class_columns
         or ("product" in found and names_products(policies.frame["product"])),

@@ -70,15 +70,12 @@ def reprice(
         }
     )
 
-    verdict, sections = (
-        _verdict(result, premium),
-        {
-            "Basis": assumptions.describe(),
-            "Conventions": terms.describe() | in_force.describe() | _READING,
-            "Policy": policy.describe(own, premium)
-            | {"New price from": f"policy year {from_year}"},
-        },
-    )
+    verdict = _verdict(result, premium)
+    sections = {
+        "Basis": assumptions.describe(),
+        "Conventions": terms.describe() | in_force.describe() | _READING,
+        "Policy": policy.describe(own, premium) | {"New price from": f"policy year {from_year}"},
+    }
     if out is not None:
         write_results(table, out, run_record(assumptions, sections))
     if report is not None:

@@ -63,10 +63,8 @@ def sensitivities(
                     **job.options,
                 )
                 job.note(batch, found.policies)
-                totals, shifted = (
-                    [add_totals([*totals, found.total])],
-                    shifted + found.interest_totals(),
-                )
+                totals = [add_totals([*totals, found.total])]
+                shifted = shifted + found.interest_totals()
                 if per_policy is not None:
                     own = found.per_policy()
                     write(own.with_columns(row=batch.rows[own["row"].to_numpy()]))

@@ -113,10 +113,8 @@ def _next_bands(bands: Bands, lives: Lives, finding: np.ndarray) -> Bands:
 
 def _first_plan(assumptions: AbstractAssumptions, rows: Rows) -> Plan:
     """With the nodes that follow the fewest cohorts. Only tables are smooth in the issue age."""
-    count, (least, most) = (
-        len(rows.duration),
-        np.log([f(rows.lives.multiplier) for f in (np.min, np.max)]),
-    )
+    count = len(rows.duration)
+    (least, most) = np.log([f(rows.lives.multiplier) for f in (np.min, np.max)])
     spread = least, min(most - least + 1e-9, _WIDEST_MULTIPLIERS)
     sample = select(rows.lives, np.arange(0, count, 1 + count // 2**16))
 

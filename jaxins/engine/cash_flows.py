@@ -102,10 +102,8 @@ def _over_months(force: Column, time: Array) -> Array:
         doubled.append(doubled[-1] * (2 + doubled[-1]))
     for count, fall in zip((8, 4, 2, 1), reversed(doubled), strict=True):
         taken = jnp.where(months > count, fall, 0.0)
-        found, months = (
-            found + taken * (1 + found),
-            jnp.where(months > count, months - count, months),
-        )
+        found = found + taken * (1 + found)
+        months = jnp.where(months > count, months - count, months)
     return found
 
 
@@ -150,10 +148,8 @@ def _flows(
 
     starts, ends, claims = (covered(point) for point in (0.0, 1.0, span.claim_point))
     premium = amounts * rows.premium_rate * whole_periods
-    yearly, on_death = (
-        amounts * paid.policy_expense * whole_periods,
-        amounts * paid.claim_expense * dying,
-    )
+    yearly = amounts * paid.policy_expense * whole_periods
+    on_death = amounts * paid.claim_expense * dying
     by_point = (
         (starts, (premium * paid.premium, premium * paid.premium_expense, yearly)),
         (claims, (amounts * paid.death_benefit * dying, on_death)),
@@ -192,18 +188,14 @@ def _flows(
 
         left, cashed = on(span.length, True, lives * leaving, cash * leaving)
         # Those who die in grace do so at once, and are then no longer lapses.
-        (died,), (returned,) = (
-            on(0.0, False, lives * in_grace),
-            on(period, is_discrete, cash * in_grace),
-        )
+        (died,) = on(0.0, False, lives * in_grace)
+        (returned,) = on(period, is_discrete, cash * in_grace)
         claimed, settled = on(
             when, when > 0, amounts * paid.death_benefit * in_grace, settling * in_grace
         )
-        deaths, lapses, surrenders = (
-            deaths + died,
-            lapses + left - died,
-            surrenders + cashed - returned,
-        )
+        deaths = deaths + died
+        lapses = lapses + left - died
+        surrenders = surrenders + cashed - returned
         benefits, claim_costs = benefits + claimed, claim_costs + settled
     expiring = lives * lasting * (year + 1 == rows.terms["term"])
     expiries, maturities = total(

@@ -50,10 +50,8 @@ def read_dates(policies: Policies, options: Options, needs_year: bool) -> np.nda
 
     An issue date counts only with a valuation date, and then it overrides any stated duration.
     """
-    columns, today = (
-        policies.columns,
-        options.valuation_date and np.datetime64(options.valuation_date),
-    )
+    columns = policies.columns
+    today = options.valuation_date and np.datetime64(options.valuation_date)
     wanted = today is not None or needs_year or "issue_age" not in columns
     issued = _dates(policies, "issue_date") if wanted and "issue_date" in columns else None
     if "issue_age" not in columns and issued is not None:

@@ -36,11 +36,9 @@ def price_rows(
         own = select(rows._replace(reference_rate=priced.reference_rates), valued)
         priced.returns[valued] = values_at_own_premium(assumptions, own)
         failed = valued & ~np.isfinite(priced.returns)
-        priced.status[failed], priced.rates[failed], priced.returns[failed] = (
-            Status.INFINITE_VALUE,
-            np.nan,
-            np.nan,
-        )
+        priced.status[failed] = Status.INFINITE_VALUE
+        priced.rates[failed] = np.nan
+        priced.returns[failed] = np.nan
     return priced, solved
 
 

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.cohorts import Forces
 from jaxins.engine.devices import compiled
+from jaxins.engine.layout import Block
 from jaxins.engine.rows import Rows
-from jaxins.engine.valuation import Block, each_chunk, forces_of, weights_of
+from jaxins.engine.valuation import each_chunk, forces_of, weights_of
 from jaxins.engine.values import payments_in, present_values
 from jaxins.errors import InputError
 from jaxins.model.checks import Scalar

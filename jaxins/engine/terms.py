@@ -104,10 +104,8 @@ def _with_rates(rows: Rows, name: str, policies: Policies, options: Options, ren
         "term": terms["term"],
         "premium_term": terms["premium_term"],
     }
-    row, rates = (
-        table.rows_for(policies, keys, np.where(served, years, 0)),
-        np.nan_to_num(table.rates),
-    )
+    row = table.rows_for(policies, keys, np.where(served, years, 0))
+    rates = np.nan_to_num(table.rates)
     if name == "premium":
         fee = policies.numbers("policy_fee", NON_NEGATIVE, options.policy_fee, options.policy_fee)
         with np.errstate(all="ignore"):  # Bad sums insured are already marked.
@@ -118,10 +116,8 @@ def _with_rates(rows: Rows, name: str, policies: Policies, options: Options, ren
         if rates.shape[1] == 1:
             return rows
         first, kind = kinds_of((row, fee))
-        rates, row = (
-            (rates[row[first]] + fee[first, None]) / np.maximum(level[first, None], 1e-300),
-            kind,
-        )
+        rates = (rates[row[first]] + fee[first, None]) / np.maximum(level[first, None], 1e-300)
+        row = kind
         if renews:
             or_level = np.vstack([rates, np.ones_like(rates[:1])])
             return with_multiples(rows, Pattern(or_level, np.where(served, row, len(rates))))

@@ -18,9 +18,10 @@ from jaxins.engine.chunks import Advance, at_once, summed_over_blocks
 from jaxins.engine.cohorts import motion_of, with_motion
 from jaxins.engine.derivatives import EXPENSES
 from jaxins.engine.devices import compiled
+from jaxins.engine.layout import Block, Layout
 from jaxins.engine.rows import Rows, select
 from jaxins.engine.series import Bands, Cells, Nodes, Series, map_series
-from jaxins.engine.valuation import Block, Layout, block_values, is_on_tables
+from jaxins.engine.valuation import block_values, is_on_tables
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.pricing.contract import AMOUNTS
 
@@ -41,16 +42,12 @@ def total_slopes(
 
     `rates` are the policies' break-even rates, which their series gave in these `bands`.
     """
-    widths, assumptions = (
-        {name: x.table.shape[1] for name, x in rows.patterns.items()},
-        with_motion(assumptions),
-    )
+    widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
+    assumptions = with_motion(assumptions)
     known = leaves_by_name(assumptions) | {n: np.zeros((2, widths.get(n, 1))) for n in EXPENSES}
     motion = [path for path in known if path.startswith("motion.")]
-    numbers, weights = (
-        {path: known[path] for path in (*paths, *motion)},
-        rows.count * rows.sum_insured,
-    )
+    numbers = {path: known[path] for path in (*paths, *motion)}
+    weights = rows.count * rows.sum_insured
     paid, on_tables = ~np.isnan(rows.premium_rate), is_on_tables(assumptions, rows)
 
     def of_premiums() -> Numbers:

@@ -93,10 +93,8 @@ def _by_month(terms: np.ndarray, rates: np.ndarray) -> Interest:
     )
     months, kept = np.unique(months, return_index=True)
     accumulated = months * np.log1p(rates[kept])
-    last_forward, ends = (
-        np.diff(accumulated)[-1] / np.diff(months)[-1],
-        np.arange(12 * (months[-1] // 12 + 2) + 1),
-    )
+    last_forward = np.diff(accumulated)[-1] / np.diff(months)[-1]
+    ends = np.arange(12 * (months[-1] // 12 + 2) + 1)
     at_ends = np.interp(ends, months, accumulated) + last_forward * np.maximum(ends - months[-1], 0)
     forces = np.diff(at_ends).reshape(-1, 12)
     with jax.enable_x64(True):

@@ -48,10 +48,8 @@ def parse_soa_export(text: str, source: str, part: int | None) -> Table:
             blocks.append([])
         blocks[-1].append([*row, "", ""])
     facts = {row[0].lower(): row[1] for row in blocks[0]}
-    name, kind = (
-        f"{' '.join(facts['table name:'].split())} ({source})",
-        facts.get("content type:", ""),
-    )
+    name = f"{' '.join(facts['table name:'].split())} ({source})"
+    kind = facts.get("content type:", "")
     decrement: Decrement = "lapse" if kind.lower() == "termination voluntary" else "mortality"
     if decrement == "mortality" and not _MORTALITY.search(kind):
         raise InputError(f"{name} is neither mortality nor lapse, but {kind!r}")

@@ -137,10 +137,8 @@ Cells = tuple[dict[int, float], dict[tuple[int | None, int], float]]
 
 def _from_attained_ages(ultimate: dict[int, float], select: Any) -> Cells:
     """Rates run down the diagonals. With no ultimate rates, the last year's serve."""
-    youngest, (first, *_, last) = (
-        min(age for age, _ in select),
-        sorted(2 * [year for _, year in select]),
-    )
+    youngest = min(age for age, _ in select)
+    (first, *_, last) = sorted(2 * [year for _, year in select])
     by_issue_age = {(age - year + first, year): rate for (age, year), rate in select.items()}
     by_age = ultimate or {age: rate for (age, year), rate in select.items() if year == last}
     return by_age, {key: rate for key, rate in by_issue_age.items() if key[0] >= youngest}

@@ -15,10 +15,12 @@ from jaxins.bases.models import as_basis
 from jaxins.engine.book import Portfolio
 from jaxins.engine.cohorts import with_motion
 from jaxins.engine.direct import by_style, case_of, value_of
+from jaxins.engine.layout import Layout
 from jaxins.engine.options import BookOptions, Options
+from jaxins.engine.outcomes import Change, block_outcomes
 from jaxins.engine.premiums import with_premiums
 from jaxins.engine.rows import Pattern, Rows, select, spelt_out
-from jaxins.engine.valuation import Change, Layout, block_outcomes, block_values, is_on_tables
+from jaxins.engine.valuation import block_values, is_on_tables
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, Requirement, as_count, as_floats, enforce, is_traced
 from jaxins.model.model import Model

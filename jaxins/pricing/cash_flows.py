@@ -131,10 +131,8 @@ def reserves(
     >>> ji.reserves(model, contract, 8.0, [0, 1], solver).round(2).tolist()
     [3.98, 2.0]
     """
-    case, durations = (
-        admit(model, contract, solver, by_year=True),
-        as_floats(durations, "durations"),
-    )
+    case = admit(model, contract, solver, by_year=True)
+    durations = as_floats(durations, "durations")
     enforce(Requirement("durations", durations, DURATION))
     flows = _cash_flows(case, admit_amount(premium, "premium"), durations.max(initial=0))
     raise_on_failure(flows.status)

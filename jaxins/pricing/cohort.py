@@ -198,10 +198,8 @@ def _present_values(case: Case, premium: Scalar, exits: Exits) -> PerLife:
     def value(year: Array, part: Array, died: Array, lapsed: Array) -> Array:
         force, in_advance = forces[year], jnp.ones(())
         if (frequency := contract.frequency) is not None:
-            part, in_advance = (
-                jnp.ceil(part * frequency) / frequency,
-                1 / exprel(-force / frequency),
-            )
+            part = jnp.ceil(part * frequency) / frequency
+            in_advance = 1 / exprel(-force / frequency)
         at_end = jnp.exp(-force * part)
         weights = (
             lived(force, part) * in_advance,

@@ -109,10 +109,8 @@ class Contract(Checked):
         self.surrender_values = as_floats(surrender_values, "Contract.surrender_values")
         self.premium_schedule = as_floats(premium_schedule, "Contract.premium_schedule")
         self.profit_margin = as_floats(profit_margin, "Contract.profit_margin")
-        self.lapse_timing, self.claim_timing = (
-            str(lapse_timing).replace("-", "_"),
-            str(claim_timing),
-        )
+        self.lapse_timing = str(lapse_timing).replace("-", "_")
+        self.claim_timing = str(claim_timing)
         self.expense_inflation = as_optional_floats(expense_inflation, "Contract.expense_inflation")
         self.benefit_schedule = as_floats(benefit_schedule, "Contract.benefit_schedule")
         self.planned_schedule = as_floats(planned_schedule, "Contract.planned_schedule")

@@ -88,10 +88,8 @@ def reprice(
     case, premium = admit(model, contract, solver, by_year=True), admit_amount(premium, "premium")
     changes = jnp.ravel(as_floats(changes, "changes"))
     enforce(Requirement("changes", changes, _CHANGE))
-    duration, amount = (
-        jnp.asarray(as_count(from_year, "from_year") - 1.0),
-        case.contract.sum_insured,
-    )
+    duration = jnp.asarray(as_count(from_year, "from_year") - 1.0)
+    amount = case.contract.sum_insured
     enforce(Requirement("from_year", duration + 1, TERM))
     for term in (case.contract.term, case.contract.premium_term):
         if term is not None and not is_traced(term) and from_year > term:

@@ -19,7 +19,7 @@ th { font-weight: 500; color: #555; white-space: nowrap; } td { overflow-wrap: a
 .wide td { white-space: nowrap; } .number { text-align: right; }
 thead th { border-bottom: 1px solid #ccc; }
 @media (max-width: 560px) {
-  body { margin: 1em auto; } .answer { font-size: 1.25em; } img { min-width: 560px; }
+  body { margin: 1em auto; } .answer { font-size: 1.25em; }
   .facts th, .facts td { display: block; } .facts th { white-space: normal; padding: 0.4em 0 0; }
 }
 """
@@ -56,8 +56,7 @@ class Page:
     def plot(self, figure: Any) -> None:
         image = base64.b64encode(figure._repr_png_()).decode()
         title = escape("; ".join(axes.get_title("left") for axes in figure.axes))
-        picture = f'<img alt="{title}" src="data:image/png;base64,{image}">'
-        self._body.append(f'<div class="wide">{picture}</div>')
+        self._body.append(f'<img alt="{title}" src="data:image/png;base64,{image}">')
 
     def _section(self, heading: str | None, content: str) -> None:
         self._body.append(f"<h2>{escape(heading)}</h2>{content}" if heading else content)

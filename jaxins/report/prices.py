@@ -1,8 +1,9 @@
 """Plots of renewals and of the best prices."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentF
 from jaxins.bases.basis import AbstractBasis
 from jaxins.errors import InputError
 from jaxins.model.renewal import DETERIORATIONS
-from jaxins.portfolio.optimise import BestPrices
+from jaxins.portfolio.optimise.result import BestPrices
 from jaxins.pricing.cash_flows import cash_flows
 from jaxins.pricing.contract import Contract
 from jaxins.report.plots import AMOUNTS, BLUE, GREEN, GREY, ORANGE, Plot, panels
@@ -24,7 +25,7 @@ from jaxins.report.plots import AMOUNTS, BLUE, GREEN, GREY, ORANGE, Plot, panels
 _SOA_JUMPS = 1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 8.5, 10.5, 14.5, 18.5, 24.5
 _SOA_LAPSES = 0.285, 0.423, 0.519, 0.647, 0.758, 0.811, 0.840, 0.873, 0.873, 0.893, 0.938
 # Policy years 11 to 15 together, after a lapse of about 68%: the CIA's document 217019 of 2017.
-_CIA_LAPSE, _CIA_RATIO, _CIA_DEATHS, _YEARS = 0.68, 1.66, 502, 5
+_CIA_LAPSE, _CIA_RATIO, _CIA_DEATHS, _YEARS = 0.68, 1.67, 502, 5
 _RULES = {"model": (BLUE, "-"), "dm1": (ORANGE, "--"), "dm2": (GREEN, "-."), "vtp2": (GREY, ":")}
 _MOST_PANELS = 12
 
@@ -58,16 +59,23 @@ def plot_renewal(
     tables: Any = basis
     jumps, term = np.geomspace(1, 25, 40), level_term + _YEARS
 
-    def flows(basis: AbstractBasis, jump: float) -> Any:
-        contract = Contract(1.0, 1, term, premium_schedule=[1.0] * level_term + [jump])
+    def cohort(basis: AbstractBasis) -> Callable[..., Any]:
         model, solver, premium = basis.model_for(
-            issue_age, contract, classes=classes, issue_year=issue_year
+            issue_age, Contract(1.0, 1, term), classes=classes, issue_year=issue_year
         )
-        return jax.device_get(cash_flows(model, contract, premium, solver=solver))  # type: ignore[arg-type]
 
-    predicted = tables.with_renewal("predicted")
-    lapses = np.array([flows(predicted, jump).lapse_rate[level_term - 1] for jump in jumps])
-    table = flows(predicted, 1.0).mortality_rate[level_term:].sum()
+        def flows(jump: float, total: float | None = None) -> Any:
+            contract = Contract(1.0, 1, term, premium_schedule=[1] * level_term + [jump])
+            own = model
+            if total is not None:
+                own = eqx.tree_at(lambda x: x.renewal.renewal.total_lapse, model, total)
+            return jax.device_get(cash_flows(own, contract, premium or 0.0, solver=solver))
+
+        return flows
+
+    predicted = cohort(tables.with_renewal("predicted"))
+    lapses = np.array([predicted(jump).lapse_rate[level_term - 1] for jump in jumps])
+    table = predicted(1.0).mortality_rate[level_term:].sum()
     figure, (left, right) = panels(
         f"Lapse in year {level_term}",
         f"Mortality in years {level_term + 1} to {term}, to the table",
@@ -76,8 +84,9 @@ def plot_renewal(
     left.plot(_SOA_JUMPS, _SOA_LAPSES, "o", color="black", ms=4, label="SOA study, all ages")
     is_select = all(entry.table.first_issue_age is not None for entry in tables.mortality)
     for rule, (colour, style) in list(_RULES.items())[: None if is_select else 1]:
-        stated = (tables.with_renewal(float(x), deterioration=rule) for x in lapses.clip(0, 0.999))
-        ratios = [flows(own, 2.0).mortality_rate[level_term:].sum() / table for own in stated]
+        stated = cohort(tables.with_renewal(0.5, deterioration=rule))
+        rates = (stated(2.0, total).mortality_rate for total in lapses.clip(0, 0.999))
+        ratios = [x[level_term:].sum() / table for x in rates]
         label = "Model" if rule == "model" else DETERIORATIONS[rule]
         right.plot(jumps, ratios, style, color=colour, label=label)
     error, jump = 1.96 * _CIA_RATIO / _CIA_DEATHS**0.5, np.interp(_CIA_LAPSE, lapses, jumps)
@@ -132,10 +141,8 @@ def plot_prices(result: BestPrices) -> Plot:
     for name, age, curve, group in zip(
         names, ages, curves, chosen.iter_rows(named=True), strict=True
     ):
-        colour, count = (
-            colours.to_rgba(np.asarray(age)) if np.ptp(ages) else BLUE,
-            group["policies"],
-        )
+        colour = colours.to_rgba(np.asarray(age)) if np.ptp(ages) else BLUE
+        count = group["policies"]
         panel[name].plot(curve[:, 0], curve[:, 1] / count, color=colour, linewidth=1.2)
         marker = "s" if group["limit"] else "o"
         panel[name].plot(

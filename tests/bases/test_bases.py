@@ -15,10 +15,8 @@ SAMPLE = (DATA / "basis_v1_tables.toml").read_text()
 
 
 def test_lifelib_term_policies_price_on_a_saved_basis(jaxins, outside_file):
-    source, options = (
-        outside_file("lifelib_term_10000.xlsx"),
-        (*BY_SEX, "--lapse", "soa:1539", "--interest", "4%"),
-    )
+    source = outside_file("lifelib_term_10000.xlsx")
+    options = (*BY_SEX, "--lapse", "soa:1539", "--interest", "4%")
     assert jaxins("basis", *options, "--out", "basis.toml")[0] == 0
     for name, basis in (("tables.csv", options), ("saved.csv", ("--basis", "basis.toml"))):
         code, printed = jaxins("price", source, *basis, "--frequency", "annual", "--out", name)

@@ -162,13 +162,18 @@ def test_exports_for_cuda_with_no_host_callback(name):
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
 
 
-@pytest.mark.parametrize("basis", ["tables", "us-whole-life"])
+@pytest.mark.parametrize("basis", ["tables", "renewal", "us-whole-life"])
 def test_a_books_value_and_gradient_export_with_full_precision_in_float32(basis):
     with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
-        basis = ji.anchored_basis(0.01, 0.05, 0.04) if basis == "tables" else ji.load_basis(basis)
+        choices = {"renewal": 0.8, "health_spread": 1.7} if basis == "renewal" else {}
+        basis = (
+            ji.load_basis(basis) if "-" in basis else ji.anchored_basis(0.01, 0.05, 0.04, **choices)
+        )
         policy = {"issue_age": [40], "sum_insured": [1e3], "premium": [9.0], "sex": ["M"]}
         book = ji.prepare_book(basis, policy)
-        total = jax.value_and_grad(lambda b, price: ji.book_value(b, book, price).sum(), (0, 1))
+        total = jax.value_and_grad(
+            lambda b, price: ji.book_value(b, book, price, from_year=3).sum(), (0, 1)
+        )
         text = jax.export.export(jax.jit(total), platforms=["cuda"])(basis, 1.1).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("[HIGHEST, HIGHEST]" in product for product in products)

@@ -121,10 +121,8 @@ def test_one_sweep_from_the_fine_lattice_is_exact(monkeypatch, drift):
 
 def test_interpolation_in_age_and_multiplier_is_within_1e_8(monkeypatch):
     basis = ji.anchored_basis(ji.read_table("soa:3265"), ji.read_table("soa:1539"), 0.04)
-    random, contract = (
-        np.random.default_rng(0),
-        ji.Contract(frequency=12, term=25, policy_expense=50),
-    )
+    random = np.random.default_rng(0)
+    contract = ji.Contract(frequency=12, term=25, policy_expense=50)
     policies = pl.DataFrame(
         {
             "issue_age": random.uniform(64, 66, 7000),

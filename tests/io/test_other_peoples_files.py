@@ -95,10 +95,8 @@ def test_spellings_with_their_units(tmp_path, columns, expected):
     frame = pl.DataFrame({"Iss Age": [40], "Face": [1000]} | {n: [x] for n, x in columns.items()})
     frame.write_csv(tmp_path / "book.csv")
     assert ji.read_policies(tmp_path / "book.csv").select(*expected).row(0, named=True) == expected
-    basis, standard = (
-        ji.anchored_basis(0.01, 0.05, 0.04),
-        {"issue_age": [40], "sum_insured": [1000]},
-    )
+    basis = ji.anchored_basis(0.01, 0.05, 0.04)
+    standard = {"issue_age": [40], "sum_insured": [1000]}
     ours, plain = (
         ji.price_portfolio(basis, x)
         for x in (frame, standard | {n: [x] for n, x in expected.items()})
@@ -134,10 +132,8 @@ def test_a_doubtful_column_warns_but_never_stops_the_run(jaxins, header, cells, 
 
 
 def test_only_what_the_run_lacks_is_warned_of():
-    basis, book = (
-        ji.anchored_basis(0.01, None, 0.04),
-        {"issue_age": [40], "sum_insured": [1], "term_code": ["X"]},
-    )
+    basis = ji.anchored_basis(0.01, None, 0.04)
+    book = {"issue_age": [40], "sum_insured": [1], "term_code": ["X"]}
     with pytest.warns(ji.InputWarning, match="term_code is not used, but looks like term"):
         ji.price_portfolio(basis, book)
     for silent in ({"contract": ji.Contract(term=10)}, {"ignore": ["term_code"]}):

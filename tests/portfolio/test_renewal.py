@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from pathlib import Path
 
 import by_hand
@@ -287,6 +288,19 @@ def test_derivatives_agree_with_finite_differences(kind):
         for table in (found.total, found.per_policy()):
             own = table.filter(parameter=parameter, entry=entry).select("premium", "value")
             np.testing.assert_allclose(own.sum().row(0), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_float32_is_good_to_1e_4(kind):
+    def results():
+        policies = {"issue_age": [30, 55], "sum_insured": [1e5] * 2, "premium": [400.0] * 2}
+        book = ji.prepare_book(basis, policies, contract=contract_of(LEVEL))
+        return jax.value_and_grad(lambda x: ji.book_value(basis, book, x, from_year=11).sum())(3.0)
+
+    basis = basis_of(kind)
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        single = results()
+    np.testing.assert_allclose(single, results(), rtol=1e-4)
 
 
 def test_a_renewal_is_saved_whole(tmp_path):

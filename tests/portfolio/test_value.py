@@ -207,19 +207,15 @@ def test_policies_that_have_ended_are_worth_nothing_in_every_job():
 
 
 def test_every_job_takes_the_same_conventions():
-    book, basis = (
-        random_book(4, 6, frequencies=(4,)).drop("claim_timing", "lapse_timing"),
-        basis_of("curve"),
-    )
+    book = random_book(4, 6, frequencies=(4,)).drop("claim_timing", "lapse_timing")
+    basis = basis_of("curve")
     options = {
         "contract": ji.Contract(**TERMS, lapse_timing="due_dates", claim_timing="middle"),
         "curve_from": "valuation",
     }
     values = ji.value_portfolio(basis, book, **options)["value"]
-    priced, stressed = (
-        ji.price_portfolio(basis, book, **options),
-        ji.stress(basis, book, **options).policies,
-    )
+    priced = ji.price_portfolio(basis, book, **options)
+    stressed = ji.stress(basis, book, **options).policies
     for found in (
         priced["expected_return"],
         -stressed["liability"],
@@ -358,10 +354,8 @@ def test_improvement_and_flat_extras(scale, tmp_path):
         "term": 25,
         "flat_extra": 2.0,
     }
-    basis, frame = (
-        ji.load_basis(tmp_path / "basis.toml"),
-        pl.DataFrame([policy | {"duration": 5.5}]),
-    )
+    basis = ji.load_basis(tmp_path / "basis.toml")
+    frame = pl.DataFrame([policy | {"duration": 5.5}])
     found = ji.value_portfolio(basis, frame, valuation_date="2025-12-31")
     assert_values(
         found,

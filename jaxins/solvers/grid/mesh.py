@@ -93,10 +93,8 @@ class _Fanning(AbstractMesh):
         time, pair = end - start, slice(self.middle - 1, self.middle + 1)
         nodes = self._carried(nodes, time / 2)
         volatility = _root(self.coefficients(nodes)[1])
-        spread, central = (
-            jnp.diff(nodes[pair])[0] / jnp.diff(self.scores[pair])[0],
-            volatility[pair].mean(),
-        )
+        spread = jnp.diff(nodes[pair])[0] / jnp.diff(self.scores[pair])[0]
+        central = volatility[pair].mean()
         reach = spread + _root(spread**2 + central**2 * time)
         fanning = self.scores * volatility * central * time / jnp.where(reach > 0, reach, 1.0)
         return Move(self._carried(nodes + fanning, time / 2), -fanning)

@@ -124,10 +124,8 @@ def simulate_batch(
     starts, weights = starting_states(
         model.population, _mirror_uniforms(start_key, (pairs, *state))
     )
-    moments, shocks = (
-        width * _mirror_uniforms(moment_key, (pairs,)),
-        _mirror(normals(first_key, noise)),
-    )
+    moments = width * _mirror_uniforms(moment_key, (pairs,))
+    shocks = _mirror(normals(first_key, noise))
     states = jax.vmap(move, (None, 0, 0, 0))(model.health, starts, moments, shocks)
     years = clock.horizon or LONGEST_HORIZON
     recorded_years = 0 if clock.span is None else years

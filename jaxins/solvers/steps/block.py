@@ -72,10 +72,8 @@ class BlockMatrix(AbstractStepSolver):
         >>> round(float(ji.BlockMatrix().solve(model, 0.02).z_1(70.0)), 4)
         10.0
         """
-        model, rate = (
-            share_edges(checked_copy(model, "model")),
-            as_floats(premium_rate, "premium_rate"),
-        )
+        model = share_edges(checked_copy(model, "model"))
+        rate = as_floats(premium_rate, "premium_rate")
         enforce(Requirement("premium_rate", rate, NON_NEGATIVE))
         if objection := self.objection(model):
             raise InputError(f"BlockMatrix {objection}")

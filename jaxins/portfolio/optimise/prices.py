@@ -1,16 +1,12 @@
-"""The multiples of the premium, by group, that give a book its highest value."""
+"""`optimise_prices`: check the request, group the policies, search, and describe what was found."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from jaxtyping import Array, Float
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.columns import standard_name
@@ -20,150 +16,20 @@ from jaxins.engine.blocks import kinds_of
 from jaxins.engine.book import Portfolio
 from jaxins.engine.devices import on_platform
 from jaxins.engine.options import BookOptions, Options
+from jaxins.engine.outcomes import Change
 from jaxins.engine.rate_tables import key_columns
 from jaxins.engine.scales import FINDINGS, can_change, number_keys
-from jaxins.engine.valuation import Change
 from jaxins.errors import InputError, InputWarning, listing
 from jaxins.model.checks import POSITIVE, Requirement, Rule, as_count, as_floats, enforce
-from jaxins.model.display import facts_html
 from jaxins.model.model import Model
-from jaxins.portfolio.differentiable import Book, book_outcomes, prepared
-from jaxins.portfolio.search import Climb, Curves, Limits, Paths, within_limits
+from jaxins.portfolio.differentiable import prepared
+from jaxins.portfolio.optimise.curves import Limits, Paths
+from jaxins.portfolio.optimise.result import BestPrices
+from jaxins.portfolio.optimise.search import Groups, Search, outcome_of
 from jaxins.pricing.contract import LONGEST_TERM, Contract
 
 _SHARE = Rule("a share from 0 to 1, such as 0.3", lambda x: (x >= 0) & (x <= 1))
 _NEAR = 1e-4  # A price this near a limit is on it.
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class BestPrices:
-    """Values are the book's totals on the valuation date.
-
-    - `scale` has each group's `multiple` by `policy_year`, and is what `scale=` takes. It also has
-      the group's `policies`, `gain` and share `kept`, any `limit` that holds it, whether it is
-      `beyond_experience`, and its `blind_multiple`.
-    - `blind_value` is what the blind multiples are really worth, and `blind_promise` what the model
-      that chose them expects. That model has the same lapses, but never worse mortality.
-    - `ranges` has the gain of this scale with each assumption at the ends of its plausible range.
-    - `curves` has each group's gain on a grid of multiples, reached in even steps if graded.
-    """
-
-    scale: pl.DataFrame
-    value: float
-    value_today: float
-    kept: float
-    kept_today: float
-    blind_value: float
-    blind_promise: float
-    ranges: pl.DataFrame
-    curves: pl.DataFrame
-
-    @property
-    def gain(self) -> float:
-        return self.value - self.value_today
-
-    def describe(self, money: Callable[[float], str] = "{:z,.2f}".format) -> dict[str, str]:
-        groups = self.scale.filter(pl.col("policy_year") == pl.col("policy_year").max())
-        least, most = np.quantile(groups["multiple"], [0, 1])
-        blind = np.quantile(groups["blind_multiple"], [0, 1])
-        facts = {
-            "Value today": money(self.value_today),
-            "Best value": f"{money(self.value)}, a gain of {money(self.gain)}",
-            "Multiples": f"{least:.3g} to {most:.3g}, in {groups.height:,} groups",
-            "Policies kept": f"{self.kept:.1%}, against {self.kept_today:.1%} at today's prices",
-            "Blind to selection": (
-                f"multiples of {blind[0]:.3g} to {blind[1]:.3g} would promise "
-                f"{money(self.blind_promise)} and earn {money(self.blind_value)}, "
-                f"at a cost of {money(self.value - self.blind_value)}"
-            ),
-        }
-        if limits := sorted(groups["limit"].drop_nulls().value_counts().rows()):
-            facts["On a limit"] = "; ".join(f"{name}: {n:,} groups" for name, n in limits)
-        if beyond := groups["beyond_experience"].sum():
-            facts["Beyond experience"] = f"{beyond:,} groups have larger jumps than were fitted"
-        if (gains := self.ranges["gain"].drop_nans().to_numpy()).size:
-            facts["Gain across the ranges"] = f"{money(gains.min())} to {money(gains.max())}"
-        return facts
-
-    def __repr__(self) -> str:
-        facts = "\n  ".join(f"{topic}: {fact}" for topic, fact in self.describe().items())
-        return f"Best prices\n  {facts}\n{self.scale}"
-
-    def _repr_html_(self) -> str:
-        return facts_html(self.describe()) + self.scale._repr_html_()
-
-
-class _Groups(eqx.Module):
-    """A book whose last group is the policies that keep their price."""
-
-    book: Book
-    counts: Float[Array, " policies"]
-    size: int = eqx.field(static=True)
-
-    def totals(
-        self, basis: AbstractBasis, change: Change, paths: Paths
-    ) -> Float[Array, "3 groups"]:
-        """Values, the policies that reach the change, and those of them that are kept."""
-        prices = jnp.exp(jnp.pad(paths, ((0, 1), (0, 0))))
-        found = book_outcomes(basis, self.book, prices, change) * self.counts[:, None]
-        return jax.ops.segment_sum(found, self.book.groups, self.size + 1).T  # type: ignore[arg-type]
-
-
-_totals = eqx.filter_jit(_Groups.totals)
-
-
-def _outcome(totals: Any) -> Any:
-    return totals[np.array([0, 2]), :-1] / jnp.array([[1.0], [totals[1, :-1].sum()]])
-
-
-@eqx.filter_jit
-def _gradient(
-    groups: _Groups, basis: AbstractBasis, change: Change, paths: Paths, weights: Array
-) -> tuple[Array, Paths]:
-    found, backwards = jax.vjp(lambda x: _outcome(groups.totals(basis, change, x)), paths)
-    return found, backwards(jnp.broadcast_to(weights[:, None], found.shape))[0]
-
-
-class _Search(NamedTuple):
-    groups: _Groups
-    basis: AbstractBasis
-    change: Change
-    limits: Limits
-
-    def totals(self, paths: Paths) -> np.ndarray:
-        return np.asarray(_totals(self.groups, self.basis, self.change, jnp.asarray(paths, float)))
-
-    def best(self, most_steps: int) -> tuple[Paths, Curves]:
-        limits, years = self.limits, self.change.years
-
-        def outcome(paths: Paths) -> np.ndarray:
-            return np.asarray(_outcome(self.totals(paths)))
-
-        def gradient(paths: Paths, weights: np.ndarray) -> Any:
-            found = _gradient(self.groups, self.basis, self.change, paths, jnp.asarray(weights))
-            return jax.tree.map(np.array, found)
-
-        # A graded rise may do best in even steps, all at once, or all at its end.
-        steps = np.arange(1, years + 1) / years
-        shapes = [steps, np.ones(years), steps // 1][: min(2 * years - 1, 3)]
-        curves = [Curves.of(outcome, limits, shares) for shares in shapes]
-        if not all(np.isfinite(x.outcomes).all() for x in curves):
-            raise InputError("the book has no value at some of these prices; narrow the limits")
-        starts = [x.best(limits) for x in curves]
-        found = [within_limits(paths, outcome, limits) for paths, _ in starts]
-        values = np.array([outcome(paths)[0] for paths in found])
-        start, worth = starts[values.sum(axis=1).argmax()]
-        is_separate = not limits.retain and np.isinf(limits.steps).all()
-        if is_separate:
-            start = np.array(found)[values.argmax(axis=0), np.arange(len(start))]
-        sizes = np.ptp(curves[0].outcomes[:, 0], axis=0)
-        if sizes.any():
-            climb = Climb(gradient, outcome, np.maximum(sizes, 1e-6 * sizes.max()), limits)
-            paths = climb.from_start(start, worth, most_steps)
-            found.append(within_limits(paths, outcome, limits))
-            values = np.vstack([values, outcome(found[-1])[0]])
-        best = values.argmax(axis=0) if is_separate else values.sum(axis=1).argmax()
-        return np.array(found)[best, np.arange(len(start))], curves[0]
 
 
 def optimise_prices(
@@ -219,9 +85,9 @@ def optimise_prices(
         portfolio = Portfolio.of(basis, policies, contract, given, True, tuple(by))
         keys, groups = _grouped(basis, portfolio, by, change.from_year)
         limits = Limits(np.log(lowest), np.log(highest), retain, _steps(keys, smooth))
-        search, unchanged = _Search(groups, basis, change, limits), np.zeros((keys.height, graded))
+        search, unchanged = Search(groups, basis, change, limits), np.zeros((keys.height, graded))
         today, cheapest = search.totals(unchanged), search.totals(unchanged + limits.lowest)
-        if (most := float(_outcome(cheapest)[1].sum())) < retain:
+        if (most := float(outcome_of(cheapest)[1].sum())) < retain:
             raise InputError(
                 f"the limits retain and lowest cannot both be met: with every multiple at the "
                 f"lowest, {lowest:g}, only {most:.1%} of the policies are kept, not {retain:.1%}"
@@ -236,7 +102,7 @@ def optimise_prices(
         best, really = search.totals(paths), search.totals(blind)
         promise = float(blind_search.totals(blind)[0].sum())
 
-    kept, group = float(_outcome(best)[1].sum()), np.asarray(groups.book.groups)
+    kept, group = float(outcome_of(best)[1].sum()), np.asarray(groups.book.groups)
     findings = (
         np.bincount(group, groups.counts)[: keys.height],
         (best - today)[0, :-1],
@@ -261,7 +127,7 @@ def optimise_prices(
         float(best[0].sum()),
         float(today[0].sum()),
         kept,
-        float(_outcome(today)[1].sum()),
+        float(outcome_of(today)[1].sum()),
         float(really[0].sum()),
         promise,
         pl.DataFrame(ranges, {"assumption": pl.String, **numbers}, orient="row"),
@@ -301,7 +167,7 @@ def _warn_of_response(basis: Any, change: Change, highest: float) -> None:
 
 def _grouped(
     basis: AbstractBasis, portfolio: Portfolio, by: list[str], from_year: int
-) -> tuple[pl.DataFrame, _Groups]:
+) -> tuple[pl.DataFrame, Groups]:
     """The groups' keys, in order of issue age within each class."""
     rows, policies = portfolio.rows, portfolio.policies
     changing = policies.sound & can_change(rows, from_year) & (rows.count > 0)
@@ -318,7 +184,7 @@ def _grouped(
         raise InputError(listing("these policies, counted from 0, cannot be valued:", problems))
     if not changing.any():
         raise InputError(f"no policy has a premium in policy year {from_year} still ahead of it")
-    return order.drop("kind"), _Groups(book, jnp.asarray(rows.count, float), len(first))
+    return order.drop("kind"), Groups(book, jnp.asarray(rows.count, float), len(first))
 
 
 def _steps(keys: pl.DataFrame, smooth: float | None) -> np.ndarray:
@@ -357,7 +223,7 @@ def _beyond_experience(
     )
 
 
-def _gains_in_ranges(search: _Search, paths: Paths) -> Iterator[tuple[str, float, float, float]]:
+def _gains_in_ranges(search: Search, paths: Paths) -> Iterator[tuple[str, float, float, float]]:
     for name, stated, tried, basis in at_range_ends(search.basis):
         totals = search._replace(basis=basis).totals
         yield name, stated, tried, float(np.sum(totals(paths)[0] - totals(0 * paths)[0]))

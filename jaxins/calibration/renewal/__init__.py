@@ -1,0 +1,1 @@
+"""Fitting a renewal to a study of premium jumps, with mortality held at a table."""

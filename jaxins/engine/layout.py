@@ -1,0 +1,100 @@
+"""Pack policies, and their paths of prices, into blocks of one shape."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.engine.blocks import (
+    kinds_of,
+    order_by,
+    packed,
+    padded,
+    power_of_two,
+    ranks_by_largest,
+    side_by_side,
+)
+from jaxins.engine.devices import chunk_size
+from jaxins.engine.jumps import sharing_stage_one
+from jaxins.engine.rows import Rows, select, spelt_out
+from jaxins.pricing.contract import LONGEST_TERM
+
+_CHUNK, _POLICIES, _PATHS = 2048, 2**15, 512  # The most in a chunk, and in a block.
+_LAST_AGE = 135  # By when a whole-life policy has usually stopped counting. It only sorts them.
+_SHORT = 64  # If all terms are below this, or half of it, no later year is computed.
+
+
+class Block(NamedTuple):
+    """Some policies, and a policy that stands for each of their paths of prices."""
+
+    paths: Rows  # Shaped by paths and cohorts.
+    policies: Rows  # Shaped by chunks and policies,
+    path_of: Int[Array, "chunks policies"]  # as is this.
+    jump_years: Int[Array, "nodes cohorts"] | None  # From `sharing_stage_one`.
+    years: Int[Array, " years"] | None  # All that count, if every policy ends early.
+
+
+class Layout(NamedTuple):
+    """The rows that make up each block."""
+
+    paths: Int[Any, "*blocks paths cohorts"]
+    policies: Int[Any, "*blocks chunks policies"]
+    path_of: Int[Any, "*blocks chunks policies"]
+    jump_years: Int[Any, "*blocks nodes cohorts"] | None
+    years: Int[Any, "*blocks years"] | None
+
+    @classmethod
+    def of(
+        cls, assumptions: AbstractAssumptions, rows: Rows, *keys: Any, repriced: bool = False
+    ) -> tuple[Self, np.ndarray]:
+        """And each policy's place in it. Policies that differ in `keys` never share a path.
+
+        If the rows are yet to be `repriced`, their jumps may change, and are not interpolated.
+        """
+        schedule = rows.patterns.get("premium_schedule")
+        prices = rows.relative_price, rows.terms["premium_schedule"], schedule and schedule.row
+        first, path = kinds_of(
+            (rows.lives, prices, rows.timing, keys, rows.duration if rows.is_dated else None)
+        )
+        cohort = kinds_of(select(rows.lives, first))[1]
+        jump_years = None
+        if assumptions.response is not None:
+            renewal = assumptions.renewal if assumptions.renews and not repriced else None
+            others = cohort, select((prices[:2], keys), first)
+            kinds, jump_years = sharing_stage_one(others, select(schedule, first), renewal)
+            cohort = cohort if jump_years is None else kinds
+        ends = np.minimum(rows.terms["term"], np.maximum(_LAST_AGE - rows.lives.age, 0)).astype(int)
+        # Without a shared grid each path is slow, and none should be followed for padding.
+        least, most = (32, chunk_size(_PATHS, len(path))) if assumptions.response else (4, 4)
+        if jump_years is not None:  # Stage 1 then costs the same for a line of any width.
+            least, most = 8, 8 * most
+        width = power_of_two(len(first) / (cohort.max() + 1) / 2, 1, most // least)
+        by_term = order_by(ends[first])
+        lines, places = side_by_side(cohort[by_term], width)
+        line, column = np.divmod(places[np.argsort(by_term)][path], width)
+        ranks, crowd = ranks_by_largest(line, ends), len(path) / len(lines)
+        lines, line = by_term[lines][np.argsort(ranks)], ranks[line]
+
+        room = chunk_size(_POLICIES, len(path))
+        cohorts = power_of_two(min(room / crowd, len(lines)), least, most // width)
+        size = power_of_two(1.4 * min(crowd * cohorts, len(path)), least, room)
+        shape = -1, min(size, chunk_size(_CHUNK, len(path)))
+        # A chunk is valued from its earliest duration to its latest end, so like ones go together.
+        spans = ends // 8 * (LONGEST_TERM + 1) + rows.duration.clip(0).astype(int)
+        blocks, places = [], np.empty(len(path), int)
+        for number, (own, items) in enumerate(packed(line, cohorts, size)):
+            items = items[order_by(spans[items])]
+            places[items] = number * size + np.arange(len(items))
+            items = padded(items, size).reshape(shape)
+            blocks.append((lines[own].T, items, column[items] * cohorts + line[items] - own[0]))
+        paths, policies, path_of = map(np.stack, zip(*blocks, strict=True))
+        jump_years = None if jump_years is None else jump_years[paths[:, 0]].swapaxes(1, 2)
+        years = None
+        if (longest := rows.terms["term"].max()) < _SHORT:
+            years = np.tile(np.arange(_SHORT // (1 + (longest < _SHORT / 2))), (len(paths), 1))
+        return cls(first[paths], policies, path_of, jump_years, years), places
+
+    def block(self, rows: Rows) -> Block:
+        paths, policies = (spelt_out(select(rows, x)) for x in (self.paths, self.policies))
+        return Block(paths, policies, self.path_of, self.jump_years, self.years)

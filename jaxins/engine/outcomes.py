@@ -1,0 +1,60 @@
+"""What a change of price does to a block: its values, and the policies that are kept."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.engine.cohorts import (
+    Forces,
+    forces_at_prices,
+)
+from jaxins.engine.layout import Block
+from jaxins.engine.rows import Rows, select
+from jaxins.engine.valuation import each_chunk, forces_of, weights_of
+from jaxins.engine.values import present_values
+
+
+class Change(NamedTuple):
+    """Prices change in so many policy years, from this one."""
+
+    from_year: int
+    years: int = 1
+    blind: Any = np.False_  # Whether mortality stays as it is at the reference premium.
+
+
+def block_outcomes(
+    assumptions: AbstractAssumptions, block: Block, change: Change
+) -> Float[Array, "chunks policies 3"]:
+    """The value, the chance of reaching the change, and that of also not lapsing during it."""
+    forces, interest = forces_of(assumptions, block, False), assumptions.interest
+
+    def unselected() -> Forces:
+        lives, until = select(block.paths.lives, 0), block.policies.terms["term"].max()
+        level = forces_at_prices(assumptions, lives, jnp.ones((1, 1, len(lives.age))), until)
+        mortality = jnp.tile(level[: len(forces), :1], len(block.paths.duration))
+        days = assumptions.renewal.grace_days if assumptions.renews else 0.0
+        return jnp.where(side == 0, mortality, -jnp.expm1(-mortality * days / 365))
+
+    # The blind search runs the same compiled programs, so the choice is made as they run.
+    side = np.arange(forces.shape[1])[:, None]
+    blind = jax.lax.cond(change.blind, unselected, lambda: jnp.zeros(forces.shape))
+    forces = jnp.where(change.blind & (side % 3 == 0), blind, forces)
+    weights, first = weights_of(forces, block, interest), change.from_year - 1
+
+    def outcomes(rows: Rows, path_of: Array) -> Array:
+        value = present_values(
+            weights, interest, rows, path_of, lambda paid, _: paid.value(rows.premium_rate)
+        )
+        years = np.arange(first + change.years)[:, None]
+        own = forces[np.minimum(years[:, 0], len(forces) - 1)][..., path_of]
+        leaving = own[:, 2:3].sum(axis=1) * (years > rows.duration)
+        before = own[:, :2].sum(axis=1) * jnp.clip(years + 1 - rows.duration, 0, 1) + leaving
+        during = (own[:, 1] + leaving) * (years < rows.terms["term"])
+        reach = jnp.exp(-before[:first].sum(axis=0))
+        return jnp.stack([value, reach, reach * jnp.exp(-during[first:].sum(axis=0))], axis=1)
+
+    return each_chunk(outcomes, block)

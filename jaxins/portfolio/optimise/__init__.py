@@ -1,0 +1,1 @@
+"""The prices that give a book its highest value."""

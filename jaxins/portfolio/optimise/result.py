@@ -1,0 +1,67 @@
+"""The best prices, and what is known of them."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from jaxins.model.display import facts_html
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class BestPrices:
+    """Values are the book's totals on the valuation date.
+
+    - `scale` has each group's `multiple` by `policy_year`, and is what `scale=` takes. It also has
+      the group's `policies`, `gain` and share `kept`, any `limit` that holds it, whether it is
+      `beyond_experience`, and its `blind_multiple`.
+    - `blind_value` is what the blind multiples are really worth, and `blind_promise` what the model
+      that chose them expects. That model has the same lapses, but never worse mortality.
+    - `ranges` has the gain of this scale with each assumption at the ends of its plausible range.
+    - `curves` has each group's gain on a grid of multiples, reached in even steps if graded.
+    """
+
+    scale: pl.DataFrame
+    value: float
+    value_today: float
+    kept: float
+    kept_today: float
+    blind_value: float
+    blind_promise: float
+    ranges: pl.DataFrame
+    curves: pl.DataFrame
+
+    @property
+    def gain(self) -> float:
+        return self.value - self.value_today
+
+    def describe(self, money: Callable[[float], str] = "{:z,.2f}".format) -> dict[str, str]:
+        groups = self.scale.filter(pl.col("policy_year") == pl.col("policy_year").max())
+        least, most = np.quantile(groups["multiple"], [0, 1])
+        blind = np.quantile(groups["blind_multiple"], [0, 1])
+        facts = {
+            "Value today": money(self.value_today),
+            "Best value": f"{money(self.value)}, a gain of {money(self.gain)}",
+            "Multiples": f"{least:.3g} to {most:.3g}, in {groups.height:,} groups",
+            "Policies kept": f"{self.kept:.1%}, against {self.kept_today:.1%} at today's prices",
+            "Blind to selection": (
+                f"multiples of {blind[0]:.3g} to {blind[1]:.3g} would promise "
+                f"{money(self.blind_promise)} and earn {money(self.blind_value)}, "
+                f"at a cost of {money(self.value - self.blind_value)}"
+            ),
+        }
+        if limits := sorted(groups["limit"].drop_nulls().value_counts().rows()):
+            facts["On a limit"] = "; ".join(f"{name}: {n:,} groups" for name, n in limits)
+        if beyond := groups["beyond_experience"].sum():
+            facts["Beyond experience"] = f"{beyond:,} groups have larger jumps than were fitted"
+        if (gains := self.ranges["gain"].drop_nans().to_numpy()).size:
+            facts["Gain across the ranges"] = f"{money(gains.min())} to {money(gains.max())}"
+        return facts
+
+    def __repr__(self) -> str:
+        facts = "\n  ".join(f"{topic}: {fact}" for topic, fact in self.describe().items())
+        return f"Best prices\n  {facts}\n{self.scale}"
+
+    def _repr_html_(self) -> str:
+        return facts_html(self.describe()) + self.scale._repr_html_()

@@ -1,0 +1,89 @@
+"""A book as a function of its groups' log multiples, and the search for the best ones."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxins.bases.basis import AbstractBasis
+from jaxins.engine.outcomes import Change
+from jaxins.errors import InputError
+from jaxins.portfolio.differentiable import Book, book_outcomes
+from jaxins.portfolio.optimise.climb import Climb
+from jaxins.portfolio.optimise.curves import Curves, Limits, Paths, within_limits
+
+
+class Groups(eqx.Module):
+    """A book whose last group is the policies that keep their price."""
+
+    book: Book
+    counts: Float[Array, " policies"]
+    size: int = eqx.field(static=True)
+
+    def totals(
+        self, basis: AbstractBasis, change: Change, paths: Paths
+    ) -> Float[Array, "3 groups"]:
+        """Values, the policies that reach the change, and those of them that are kept."""
+        prices = jnp.exp(jnp.pad(paths, ((0, 1), (0, 0))))
+        found = book_outcomes(basis, self.book, prices, change) * self.counts[:, None]
+        return jax.ops.segment_sum(found, self.book.groups, self.size + 1).T  # type: ignore[arg-type]
+
+
+_totals = eqx.filter_jit(Groups.totals)
+
+
+def outcome_of(totals: Any) -> Any:
+    return totals[np.array([0, 2]), :-1] / jnp.array([[1.0], [totals[1, :-1].sum()]])
+
+
+@eqx.filter_jit
+def _gradient(
+    groups: Groups, basis: AbstractBasis, change: Change, paths: Paths, weights: Array
+) -> tuple[Array, Paths]:
+    found, backwards = jax.vjp(lambda x: outcome_of(groups.totals(basis, change, x)), paths)
+    return found, backwards(jnp.broadcast_to(weights[:, None], found.shape))[0]
+
+
+class Search(NamedTuple):
+    groups: Groups
+    basis: AbstractBasis
+    change: Change
+    limits: Limits
+
+    def totals(self, paths: Paths) -> np.ndarray:
+        return np.asarray(_totals(self.groups, self.basis, self.change, jnp.asarray(paths, float)))
+
+    def best(self, most_steps: int) -> tuple[Paths, Curves]:
+        limits, years = self.limits, self.change.years
+
+        def outcome(paths: Paths) -> np.ndarray:
+            return np.asarray(outcome_of(self.totals(paths)))
+
+        def gradient(paths: Paths, weights: np.ndarray) -> Any:
+            found = _gradient(self.groups, self.basis, self.change, paths, jnp.asarray(weights))
+            return jax.tree.map(np.array, found)
+
+        # A graded rise may do best in even steps, all at once, or all at its end.
+        steps = np.arange(1, years + 1) / years
+        shapes = [steps, np.ones(years), steps // 1][: min(2 * years - 1, 3)]
+        curves = [Curves.of(outcome, limits, shares) for shares in shapes]
+        if not all(np.isfinite(x.outcomes).all() for x in curves):
+            raise InputError("the book has no value at some of these prices; narrow the limits")
+        starts = [x.best(limits) for x in curves]
+        found = [within_limits(paths, outcome, limits) for paths, _ in starts]
+        values = np.array([outcome(paths)[0] for paths in found])
+        start, worth = starts[values.sum(axis=1).argmax()]
+        is_separate = not limits.retain and np.isinf(limits.steps).all()
+        if is_separate:
+            start = np.array(found)[values.argmax(axis=0), np.arange(len(start))]
+        sizes = np.ptp(curves[0].outcomes[:, 0], axis=0)
+        if sizes.any():
+            climb = Climb(gradient, outcome, np.maximum(sizes, 1e-6 * sizes.max()), limits)
+            paths = climb.from_start(start, worth, most_steps)
+            found.append(within_limits(paths, outcome, limits))
+            values = np.vstack([values, outcome(found[-1])[0]])
+        best = values.argmax(axis=0) if is_separate else values.sum(axis=1).argmax()
+        return np.array(found)[best, np.arange(len(start))], curves[0]
