@@ -104,7 +104,7 @@ def interface():
         "arguments": {
             name: arguments_of(x)
             for name, x in public.items()
-            if name not in ("InputError", "Status")
+            if name not in ("InputError", "InputWarning", "Status")
         },
         "attributes": {
             type(x).__name__: [name for name in dir(x) if not name.startswith("_")]

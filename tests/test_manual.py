@@ -75,7 +75,7 @@ def test_code_blocks_run(jaxins, page):
         assert "health spread" in Tags("fit.html").text.partition("do to the premium")[2]
     if page.name == "tutorial.md":
         for report in ("value.html", "stress.html"):
-            assert "By product and sex" in Tags(report).text
+            assert "By product and classproductsexPolicies" in Tags(report).text
 
 
 def test_the_command_finds_the_simulated_elasticity(jaxins):

@@ -56,7 +56,8 @@ class Policies:
         """Record a problem with each row that a mask selects."""
         for row in np.flatnonzero(rows).tolist():
             earlier, text = self.problems.get(row), reason(row) if callable(reason) else reason
-            self.problems[row] = text if earlier is None else f"{earlier}; {text}"
+            if earlier is None or text not in earlier:
+                self.problems[row] = text if earlier is None else f"{earlier}; {text}"
 
     @property
     def sound(self) -> np.ndarray:
@@ -108,11 +109,12 @@ def policies_of(
     optional: tuple[str, ...] = (),
     ignore: Iterable[str] = (),
     stated: Iterable[str] | None = None,
+    with_ages: Callable[[Policies], None] = lambda policies: None,
 ) -> Policies:
     """Given the terms that are `stated` otherwise, it warns of columns that look like the rest."""
     headers = without_ignored(map(str, frame.columns), ignore)
     found = known_columns(headers, class_columns, optional)
-    policies = columns_of(frame, found)
+    with_ages(policies := columns_of(frame, found))
 
     def cells(header: str) -> pl.Series:
         return columns_of(frame, {header: header}).columns[header]

@@ -131,7 +131,11 @@ def guessed_columns(
             headers = [header for header, name in names.items() if name in spellings]
             fills = own is None or (unit == "age" and own.dtype.is_numeric() and own.has_nulls())
             needs = {"age": "issue_age", "a payment": "frequency"}.get(unit)
-            if len(headers) != 1 or not fills or (needs and needs not in found):
+            if len(headers) != 1 or not fills:
+                continue
+            if needs and needs not in found:
+                if unit == "age" and "birth_date" in found:  # It serves once a job knows the ages.
+                    sources[column] = [*sources.get(column, ()), headers[0]]
                 continue
             try:
                 given = (cells if unit in ("text", "mode") else numbers)(headers[0])
@@ -145,7 +149,7 @@ def guessed_columns(
                 found[column].cast(values.dtype).fill_null(values) if column in found else values
             )
             sources[column] = [*sources.get(column, ()), headers[0]]
-    return {column: found[column] for column in sources}, sources
+    return {column: found[column] for column in sources if column in found}, sources
 
 
 def _floats(given: pl.Series) -> np.ndarray:
@@ -216,5 +220,16 @@ def warn_of_lookalikes(
         if alike and alike[0] not in given and not name.startswith("input_"):
             _warn(
                 f"the column {header} is not used, but looks like {alike[0]}, which the policies "
-                f"lack; pass --column {alike[0]}={header} to use it, or --ignore {header}"
+                f"lack; pass --column {_with_unit(alike[0], name)}={header} to use it, "
+                f"or --ignore {header}"
             )
+
+
+def _with_unit(column: str, header: str) -> str:
+    """The spelling of a column that has the unit which a header seems to have."""
+    by_month = re.search(r"month|mth|(^|_)mos?(_|$)", header)
+    if column in ("term", "premium_term") and re.search(r"(^|_)age(_|$)", header):
+        return f"{column.removesuffix('_term')}_end_age"
+    if by_month and column in ("term", "premium_term", "duration"):
+        return f"{column}_months"
+    return "monthly_premium" if by_month and column == "premium" else column

@@ -48,12 +48,19 @@ Tables = Table | float | Mapping[Any, Table | float]
 _AGELESS = 120  # The oldest issue age, for tables that do not depend on age.
 
 
+class _Unstated(float):
+    """A default that can be told from the same number when a user states it."""
+
+
+_USUAL_SPREAD = _Unstated(0.5)
+
+
 def anchored_basis(
     mortality: Tables,
     lapse: Tables | None,
     interest: float | Sequence[float] | Interest,
     *,
-    health_spread: float | None = None,
+    health_spread: float = _USUAL_SPREAD,
     selectivity: float = 0.5,
     elasticity: float = 0.5,
     reference_rate: float | None = None,
@@ -71,7 +78,7 @@ def anchored_basis(
         mortality, lapse: Each is a table, one annual rate, or a dict of them by class, with keys
             such as "sex=F" or "sex=F,smoker=yes".
         interest: An annual rate, the spot rates for 1, 2, 3, ... years, or an `Interest`.
-        health_spread: The standard deviation of log mortality within an age. The default is 0.5.
+        health_spread: The standard deviation of log mortality within an age and class.
         selectivity: A life with twice the mortality has 2 ** -selectivity times the lapse.
         elasticity: Lapse goes as the price to this power.
         reference_rate: The company's premium per unit of sum insured, if it has just one.
@@ -100,16 +107,17 @@ def anchored_basis(
         improvement = Improvement(f"{100 * improvement:g}% a year", rates)
     tables, notes = class_tables(mortality, "mortality"), {}
     selection = {
-        "health_spread": 0.5 if health_spread is None else health_spread,
+        "health_spread": health_spread,
         "selectivity": selectivity,
         "elasticity": elasticity,
         "reversion": 0.1,
     }
     if health not in (None, "select"):
         raise InputError(f"health must be 'select', if it is given, but is {health!r}")
-    if health and health_spread is not None:
+    is_stated = health_spread is not _USUAL_SPREAD
+    if health and is_stated:
         raise InputError("health is either read from the select rates or stated by a health spread")
-    if health or (renewal is not None and health_spread is None):
+    if health or (renewal is not None and not is_stated):
         check_classes(tables, "mortality")
         found = read_health([entry.table for entry in tables])
         selection |= {"health_spread": found.health_spread, "reversion": found.reversion}

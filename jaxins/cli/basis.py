@@ -135,7 +135,7 @@ class BasisOptions:
             if self.mortality or self.lapse or assumptions or self.attained_age:
                 raise InputError(
                     "--basis holds all the assumptions; "
-                    "only --interest and the options of a renewal can override it"
+                    "only --interest can override it, besides a renewal's options"
                 )
             saved: Any = ji.load_basis(self.basis)
             if renewal := self._renewal():

@@ -65,10 +65,11 @@ class Breakdown:
 
         from jaxins.report.plots import plot_breakdown
 
-        if (table := self.table).is_empty() or not self._columns:
+        if (table := self.table).is_empty():
             return
-        keys, heading = [*self._columns], f"By {' and '.join(self._columns)}"
-        page.plot(plot_breakdown(table, keys, title))
+        keys, heading = [*self._columns], "By product and class"
+        if keys:
+            page.plot(plot_breakdown(table, keys, title))
         if table.height > _MOST_ROWS:
             table = table.top_k(_MOST_ROWS, by=pl.col(title).abs()).sort(keys)
             heading += f": the {_MOST_ROWS} largest"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxins.bases.columns import CLASS_ALIASES, recognise, standard_name
+from jaxins.bases.columns import CLASS_ALIASES, DATES, recognise, standard_name
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
 from jaxins.cli.contract import ContractOptions
@@ -87,7 +87,7 @@ class Job:
             "Conventions": _conventions(terms, self._next)
             | self._dating(used, in_force, is_valuation)
             | conventions,
-            "Columns": _columns(self._next, {found[name] for name in used}),
+            "Columns": _columns(self._next, {found.get(name, name) for name in used}),
         }
         if "lapse_timing" not in used:
             terms.warn_of_lapses(self.basis)
@@ -125,16 +125,13 @@ class Job:
 
     def with_ages(self, frame: "pl.DataFrame") -> "pl.DataFrame":
         """With the issue ages, if they come from dates."""
-        from jaxins.bases.policies import policies_of
-        from jaxins.engine.dates import read_dates
+        from jaxins.bases.policies import columns_of
+        from jaxins.engine.dates import derive_issue_ages
 
         if "issue_age" in frame.columns:
             return frame
-        read_dates(
-            policies := policies_of(frame, (), ignore=self._options.ignore),
-            self._options,
-            needs_year=False,
-        )
+        policies = columns_of(frame, {name: name for name in DATES})
+        derive_issue_ages(policies, self._options.age_basis)
         return frame.with_columns(issue_age=policies.columns["issue_age"])
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
@@ -225,14 +222,14 @@ def _used(
         ("duration", "duration_months"),
         (is_valuation or rated or "premium" in found) and not is_dated,
     )
-    return {name for name in found if in_use.get(name, True)}
+    return {name for name in (*found, *policies.guessed) if in_use.get(name, True)}
 
 
 def _columns(policies: "PolicyFile", used: set[str]) -> dict[str, str]:
     own = {name: policies.headers.get(name, name) for name in policies.frame.columns}
     for name, headers in policies.guessed.items():
         own = {column: x for column, x in own.items() if column not in headers or column in used}
-        own[name] = " and ".join([own[name]] * (name in policies.headers) + headers)
+        own[name] = " and ".join([own[name], *headers] if name in policies.headers else headers)
     skipped = f"row {policies.units_row}, as it is a row of units"
     return ({"Skipped": skipped} if policies.units_row else {}) | {
         "Used": ", ".join(

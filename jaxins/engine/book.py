@@ -11,7 +11,7 @@ from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import MovedModel
 from jaxins.bases.policies import Policies, as_frame, is_pandas, policies_of
 from jaxins.engine.chunks import require_agreement
-from jaxins.engine.dates import read_dates
+from jaxins.engine.dates import derive_issue_ages, read_dates
 from jaxins.engine.options import Options
 from jaxins.engine.premiums import with_premiums
 from jaxins.engine.rows import Rows, select, with_multiples
@@ -67,7 +67,8 @@ class Portfolio(NamedTuple):
         stated = [name for name in ("term", "premium_term", "frequency") if getattr(default, name)]
         stated += [*options.rates, *["duration"] * bool(options.valuation_date)]
         stated += ["surrender_values"] * bool(np.any(np.asarray(default.surrender_values)))
-        checked = policies_of(frame, classes, basis.factor_columns, options.ignore, stated)
+        ages = functools.partial(derive_issue_ages, age_basis=options.age_basis)
+        checked = policies_of(frame, classes, basis.factor_columns, options.ignore, stated, ages)
         durations = read_dates(
             checked, options, needs_year=bool(getattr(basis, "table_year", None))
         )

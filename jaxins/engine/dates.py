@@ -45,22 +45,24 @@ def _dates(policies: Policies, name: str) -> np.ndarray:
     return dates.fill_null(datetime.date(2000, 1, 1)).to_numpy()
 
 
+def derive_issue_ages(policies: Policies, age_basis: str) -> None:
+    """From the dates of birth and of issue, unless the policies have their own."""
+    if "issue_age" not in policies.columns:
+        ages = months_between(_dates(policies, "birth_date"), _dates(policies, "issue_date"))
+        policies.reject(policies.sound & (ages < 0), "birth_date is after issue_date")
+        nearer = ages + 6 * (age_basis == "nearest")
+        policies.columns["issue_age"] = pl.Series(np.maximum(nearer, 0) // 12)
+
+
 def read_dates(policies: Policies, options: Options, needs_year: bool) -> np.ndarray:
-    """Each policy's duration in years. It also derives the columns `issue_age` and `issue_year`.
+    """Each policy's duration in years. It also derives `issue_year` and `years_in_force`.
 
     An issue date counts only with a valuation date, and then it overrides any stated duration.
     """
-    columns = policies.columns
-    today = options.valuation_date and np.datetime64(options.valuation_date)
-    wanted = today is not None or needs_year or "issue_age" not in columns
-    issued = _dates(policies, "issue_date") if wanted and "issue_date" in columns else None
-    if "issue_age" not in columns and issued is not None:
-        ages = months_between(_dates(policies, "birth_date"), issued)
-        policies.reject(policies.sound & (ages < 0), "birth_date is after issue_date")
-        columns["issue_age"] = pl.Series(
-            np.maximum(ages + 6 * (options.age_basis == "nearest"), 0) // 12
-        )
-
+    columns, today = policies.columns, options.valuation_date
+    today = today and np.datetime64(today)
+    wanted = (today is not None or needs_year) and "issue_date" in columns
+    issued = _dates(policies, "issue_date") if wanted else None
     if issued is not None and today is not None:
         months = months_between(issued, today)
         policies.reject(

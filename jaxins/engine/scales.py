@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from jaxins.bases.columns import recognise
+from jaxins.bases.columns import plain_name, recognise
 from jaxins.bases.policies import Policies, as_frame, columns_of
 from jaxins.engine.rate_tables import RateTable
 from jaxins.engine.rows import Pattern, Rows
@@ -35,7 +35,11 @@ class Scale(NamedTuple):
         """From a frame with `multiple`, `policy_year`, and any keys."""
         if isinstance(scale, cls):
             return scale
-        headers = [header for header in map(str, as_frame(scale).columns) if header not in FINDINGS]
+        headers = [
+            header
+            for header in map(str, as_frame(scale).columns)
+            if plain_name(header) not in FINDINGS
+        ]
         found = recognise(headers, {"multiple": ("rate",), "policy_year": ()})
         if len(found) < 2:
             raise InputError("a scale needs the columns multiple and policy_year")

@@ -65,12 +65,14 @@ def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
     >>> ji.read_policies(path).select("issue_age", "sum_insured", "term").row(0)
     (40.0, 1000.0, 10.0)
     """
-    batches = policy_batches(Path(path), choices := Reading(**reading))
+    choices = Reading(**reading)
+    batches = [*policy_batches(Path(path), choices)]
     frame = pl.concat((batch.frame for batch in batches), how="vertical_relaxed")
+    used = {*ALIASES, *itertools.chain(*batches[0].guessed.values())}
     # Under their own names, the ignored columns would be taken up again by the next job.
     kept = without_ignored(frame.columns, choices.ignore)
     frame = frame.rename({name: f"input_{name}" for name in frame.columns if name not in kept})
-    unused = (name for name in kept if name not in ALIASES)
+    unused = (name for name in kept if name not in used)
     warn_of_lookalikes(
         unused, [*kept, *["duration"] * ("duration_months" in kept)], frame.get_column
     )

@@ -171,7 +171,7 @@ def book_value(
     enforce(Requirement("price", prices, NON_NEGATIVE))
     if prices.shape[:1] not in ((), (book.prices,)) or prices.ndim > 2 or 0 in prices.shape[1:]:
         raise InputError(
-            f"price must be one number, or {book.prices:,} numbers or rows by year, "
+            f"price must be one number or {book.prices:,}, or as many rows by year, "
             f"but has shape {prices.shape}"
         )
     unchanged = not is_traced(prices) and bool(np.all(np.asarray(prices) == 1))

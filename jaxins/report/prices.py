@@ -1,6 +1,6 @@
 """Plots of renewals and of the best prices."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
 from jaxins.bases.basis import AbstractBasis
+from jaxins.bases.renewals import chosen_renewal
 from jaxins.errors import InputError
 from jaxins.model.renewal import DETERIORATIONS
 from jaxins.portfolio.optimise.result import BestPrices
@@ -59,33 +60,29 @@ def plot_renewal(
     tables: Any = basis
     jumps, term = np.geomspace(1, 25, 40), level_term + _YEARS
 
-    def cohort(basis: AbstractBasis) -> Callable[..., Any]:
-        model, solver, premium = basis.model_for(
-            issue_age, Contract(1.0, 1, term), classes=classes, issue_year=issue_year
-        )
+    # The model of a customary rule has the select rates too, so it can serve for every renewal.
+    is_select = all(entry.table.first_issue_age is not None for entry in tables.mortality)
+    widest = tables.with_renewal(deterioration="dm1") if is_select else tables
+    model, solver, premium = widest.model_for(
+        issue_age, Contract(1.0, 1, term), classes=classes, issue_year=issue_year
+    )
 
-        def flows(jump: float, total: float | None = None) -> Any:
-            contract = Contract(1.0, 1, term, premium_schedule=[1] * level_term + [jump])
-            own = model
-            if total is not None:
-                own = eqx.tree_at(lambda x: x.renewal.renewal.total_lapse, model, total)
-            return jax.device_get(cash_flows(own, contract, premium or 0.0, solver=solver))
+    def flows(jump: float, total: float | str, rule: str = "model") -> Any:
+        renewal = chosen_renewal(tables.renewal, total, None, rule, None)
+        own = eqx.tree_at(lambda model: model.renewal.renewal, model, renewal)
+        contract = Contract(1.0, 1, term, premium_schedule=[1] * level_term + [jump])
+        return jax.device_get(cash_flows(own, contract, premium, solver=solver))
 
-        return flows
-
-    predicted = cohort(tables.with_renewal("predicted"))
-    lapses = np.array([predicted(jump).lapse_rate[level_term - 1] for jump in jumps])
-    table = predicted(1.0).mortality_rate[level_term:].sum()
+    lapses = np.array([flows(jump, "predicted").lapse_rate[level_term - 1] for jump in jumps])
+    table = flows(1.0, "predicted").mortality_rate[level_term:].sum()
     figure, (left, right) = panels(
         f"Lapse in year {level_term}",
         f"Mortality in years {level_term + 1} to {term}, to the table",
     )
     left.plot(jumps, lapses, color=BLUE, label=f"Model, issue age {issue_age:g}")
     left.plot(_SOA_JUMPS, _SOA_LAPSES, "o", color="black", ms=4, label="SOA study, all ages")
-    is_select = all(entry.table.first_issue_age is not None for entry in tables.mortality)
     for rule, (colour, style) in list(_RULES.items())[: None if is_select else 1]:
-        stated = cohort(tables.with_renewal(0.5, deterioration=rule))
-        rates = (stated(2.0, total).mortality_rate for total in lapses.clip(0, 0.999))
+        rates = (flows(2.0, total, rule).mortality_rate for total in lapses.clip(0, 0.999))
         ratios = [x[level_term:].sum() / table for x in rates]
         label = "Model" if rule == "model" else DETERIORATIONS[rule]
         right.plot(jumps, ratios, style, color=colour, label=label)
@@ -122,7 +119,7 @@ def plot_prices(result: BestPrices) -> Plot:
     >>> import jaxins as ji
     >>> basis = ji.anchored_basis(0.002, 0.1, 0.04, elasticity=2.0)
     >>> book = {"issue_age": [40], "sum_insured": [1e5], "premium": [220], "term": [20]}
-    >>> best = ji.optimise_prices(basis, book, from_year=6, highest=2)
+    >>> best = ji.optimise_prices(basis, book, from_year=6, highest=1.5)
     >>> len(ji.plot_prices(best).axes)
     1
     """

@@ -115,8 +115,8 @@ def test_the_soas_later_years_are_predicted_as_well_as_by_a_logistic_regression(
 def ordinary_study(seed=0):
     random = np.random.default_rng(seed)
     keys = itertools.product((30, 45, 60), range(1, 9), ("monthly", "annual", "quarterly"))
-    cells = pl.DataFrame([*keys], ["issue_age", "policy_year", "mode"], orient="row")
-    factor = cells["mode"].replace_strict({"monthly": 1.0, "annual": 0.6, "quarterly": 1.3})
+    cells = pl.DataFrame([*keys], ["issue_age", "policy_year", "billing"], orient="row")
+    factor = cells["billing"].replace_strict({"monthly": 1.0, "annual": 0.6, "quarterly": 1.3})
     # The modes differ in their mix of years, so a crude ratio of rates would be wrong.
     exposure = np.where(factor == 1, 9000, 900 * cells["policy_year"].to_numpy())
     rates = factor.to_numpy() * 0.12 * cells["policy_year"].to_numpy() ** -0.5
@@ -124,14 +124,16 @@ def ordinary_study(seed=0):
 
 
 def test_factors_on_lapse_in_an_ordinary_study(tmp_path):
-    study = ji.experience_from_cells(ordinary_study(), factors="mode")
+    study = ji.experience_from_cells(ordinary_study(), factors="billing")
     fit = ji.calibrate(study, mortality=table())
-    assert holds(fit, 0.6, "factor.mode", "annual") and holds(fit, 1.3, "factor.mode", "quarterly")
-    assert fit.parameters.filter(parameter="factor.mode")["standard_error"].max() < 0.03
-    np.testing.assert_allclose(fit.actual_to_expected("mode")["ratio"], 1, atol=0.002)
+    assert holds(fit, 0.6, "factor.billing", "annual") and holds(
+        fit, 1.3, "factor.billing", "quarterly"
+    )
+    assert fit.parameters.filter(parameter="factor.billing")["standard_error"].max() < 0.03
+    np.testing.assert_allclose(fit.actual_to_expected("billing")["ratio"], 1, atol=0.002)
 
     ji.save_basis(fit.basis, tmp_path / "basis.toml")
-    book = pl.DataFrame({"mode": ["monthly", "Annual", None, "weekly"]}).with_columns(
+    book = pl.DataFrame({"billing": ["monthly", "Annual", None, "weekly"]}).with_columns(
         issue_age=45, sum_insured=1.0, premium=0.01, term=1
     )
     valued = ji.value_portfolio(
@@ -141,7 +143,9 @@ def test_factors_on_lapse_in_an_ordinary_study(tmp_path):
     )
     forces = -np.log1p(-valued["pv_surrenders"].to_numpy())
     np.testing.assert_allclose(forces[:3], [0.12, 0.072, 0.12], rtol=0.04)
-    assert valued["status"][3] == "invalid_input" and "mode must be one of" in valued["problem"][3]
+    assert (
+        valued["status"][3] == "invalid_input" and "billing must be one of" in valued["problem"][3]
+    )
 
 
 def test_weights_by_amount_from_cells_and_from_policies():

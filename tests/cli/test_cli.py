@@ -33,7 +33,8 @@ def double_decrement_premium(age, deaths, lapses, interest):
 def test_lifelib_policies_match_a_double_decrement_calculation(jaxins, outside_file, monkeypatch):
     monkeypatch.delattr(premiums, "price_directly")  # So that only the tuned path can do it.
     source = outside_file("lifelib_whole_life_us.csv")
-    code, printed = jaxins("price", source, *TABLES, "--out", "priced.csv")
+    as_continuous = "--ignore", "premium_mode,premium_period,duration_inforce"
+    code, printed = jaxins("price", source, *TABLES, *as_continuous, "--out", "priced.csv")
     assert code == 0 and "face_amount as sum_insured" in printed and "risk_class" in printed
     tables = soa_rates(3265, 1), soa_rates(1630, 0)
     policies = pl.read_csv(source).select("issue_age", "face_amount").rows()

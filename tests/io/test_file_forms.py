@@ -292,6 +292,7 @@ NOISE = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore::jaxins.InputWarning")
 @pytest.mark.parametrize("number", range(len(SAMPLES)))
 def test_no_damage_ends_in_a_traceback(saved, number):
     (read, sample), random, refused = SAMPLES[number], np.random.default_rng(number), 0

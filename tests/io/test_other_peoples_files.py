@@ -112,7 +112,7 @@ def test_spellings_with_their_units(tmp_path, columns, expected):
         ("prem_freq", "jaehrlich", "--recode, or pass --ignore prem_freq"),
         ("annual_premium", '"1,234"', "--decimal"),
         ("term_yrs,term_y", "10,20", "--column term=term_yrs"),
-        ("cessation_months", "240", "--column premium_term=cessation_months"),
+        ("cessation_months", "240", "--column premium_term_months=cessation_months"),
         ("gross_prem_incl_tax", "240", "--column premium=gross_prem_incl_tax"),
         ("plan", "T10", "looks like term"),
     ],
@@ -129,6 +129,14 @@ def test_a_doubtful_column_warns_but_never_stops_the_run(jaxins, header, cells, 
     ji.price_portfolio(
         ji.anchored_basis(0.01, None, 0.04), ji.read_policies("book.csv", ignore=header.split(","))
     )
+
+
+def test_an_expiry_age_with_dates_and_a_column_named_with_its_unit(jaxins):
+    header = "birth_date,issue_date,face_amount,expiry_age,cessation_months"
+    Path("book.csv").write_text(f"{header}\n1980-01-01,2020-02-01,100000,60,120\n")
+    found, printed = priced(jaxins, "book.csv", "--column", "premium_term_months=cessation_months")
+    assert found["break_even_premium"][0] == pytest.approx(194.532878, abs=1e-6)
+    assert "Warning" not in printed and "expiry_age as term" in printed
 
 
 def test_only_what_the_run_lacks_is_warned_of():

@@ -148,7 +148,7 @@ def test_the_scale_is_read_back_and_gives_the_same_value(jaxins):
     assert code == 0 and f"Best value {total:,.2f}," in " ".join(printed.split()), valued
     book.with_columns(region=pl.lit("West")).write_csv("book.csv")
     code, printed = jaxins("value", *common.split(), "--scale", "scale.csv", "--out", "v.csv")
-    assert code == 1 and "no rate for issue_age 35, region 'West'" in printed
+    assert code == 1 and "no rate for issue_age 35, term 20, region 'West'" in printed
 
 
 def test_a_basis_without_a_renewal_warns_of_large_rises():

@@ -315,7 +315,7 @@ def test_a_renewal_is_saved_whole(tmp_path):
 
 def test_the_stored_sample_gives_the_results_of_its_day():
     basis = ji.load_basis(Path(__file__).parents[1] / "data" / "basis_v2_renewal.toml")
-    book = pl.DataFrame({"mode": ["annual", "monthly"]}).with_columns(
+    book = pl.DataFrame({"billing": ["annual", "monthly"]}).with_columns(
         issue_age=40, sum_insured=1e5, premium=400.0
     )
     values = ji.value_portfolio(basis, book, contract=contract_of([*LEVEL, 5]))["value"]

@@ -71,9 +71,9 @@ def optimise_prices(
     >>> import jaxins as ji
     >>> basis = ji.anchored_basis(0.002, 0.1, 0.04, elasticity=2.0)
     >>> book = {"issue_age": [40], "sum_insured": [1e5], "premium": [220], "term": [20]}
-    >>> best = ji.optimise_prices(basis, book, from_year=6, highest=2)
-    >>> best.scale["multiple"].round(1).to_list()
-    [2.2]
+    >>> best = ji.optimise_prices(basis, book, from_year=6, highest=1.5)
+    >>> best.scale.select("multiple", "limit").row(0)
+    (1.5, 'highest')
     """
     basis, tell = as_basis(basis), progress or (lambda stage: None)
     change = Change(as_count(from_year, "from_year"), as_count(graded, "graded"))
@@ -114,7 +114,7 @@ def optimise_prices(
     by_group = keys.with_columns(**dict(zip(FINDINGS, map(pl.Series, findings), strict=False)))
     scale = by_group[np.repeat(np.arange(keys.height), graded)].with_columns(
         policy_year=from_year + np.tile(np.arange(graded), keys.height),
-        multiple=np.clip(np.exp(paths), lowest, highest).ravel(),
+        multiple=np.clip(np.exp(paths).round(12), lowest, highest).ravel(),
         blind_multiple=np.exp(blind).ravel(),
     )
     on_grid = keys[np.repeat(np.arange(keys.height), len(curves.grid))].with_columns(
