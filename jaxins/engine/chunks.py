@@ -19,6 +19,7 @@ from jaxins.engine.devices import (
     chunk_size,
     core_count,
     from_all_processes,
+    release_memory,
     with_settings,
     working_devices,
 )
@@ -136,6 +137,7 @@ def _map_locally(
     allocating, starts = threading.Lock(), range(0, count, size)
     if not compiled:  # The first chunk runs alone, or every thread would compile for itself.
         store(0)
+        release_memory()
     # Spare threads prepare one chunk while another is solved.
     pool = ThreadPoolExecutor(
         core_count() + 1 if devices[0].platform == "cpu" else 2 * len(devices)

@@ -1,6 +1,7 @@
 """Which devices and processes share the work."""
 
 import contextlib
+import ctypes
 import functools
 import os
 from collections.abc import Callable, Iterator
@@ -54,6 +55,12 @@ def with_settings(function: Callable[..., Result], device: Any = None) -> Callab
 def working_devices() -> list[Any]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+def release_memory() -> None:
+    """The compiler frees hundreds of megabytes, which glibc keeps unless it is asked for them."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def describe_devices() -> str:

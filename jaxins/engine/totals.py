@@ -17,7 +17,7 @@ from jaxins.engine.break_even import Plan, Shape
 from jaxins.engine.chunks import Advance, at_once, summed_over_blocks
 from jaxins.engine.cohorts import motion_of, with_motion
 from jaxins.engine.derivatives import EXPENSES
-from jaxins.engine.devices import compiled
+from jaxins.engine.devices import compiled, release_memory
 from jaxins.engine.layout import Block, Layout
 from jaxins.engine.rows import Rows, select
 from jaxins.engine.series import Bands, Cells, Nodes, Series, map_series
@@ -73,6 +73,7 @@ def total_slopes(
 
     kinds = np.unique(on_tables[paid]).tolist()
     parts = at_once(of_premiums, *(functools.partial(of_values, kind) for kind in kinds))
+    release_memory()
     totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
     scalars = {path: known[path] for path in paths if not np.ndim(known[path])}
     if scalars:  # Only they can bear on how health moves.
