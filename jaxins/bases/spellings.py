@@ -28,7 +28,7 @@ _COVER = "policy pol benefit cover coverage contract insurance"
 _PAYING = "premium prem pay payment paying premium_pay premium_paying premium_payment"
 _ENDS = "end_age cease_age cessation_age expiry_age to_age"
 _PREMIUM = "premium prem premium_pp gross_premium premium_amount"
-_RUN = "duration dur policy_duration elapsed time_in_force"
+_RUN = "duration dur duration_init policy_duration elapsed time_in_force"
 
 
 def _either_way(one: str, other: str) -> frozenset[str]:
