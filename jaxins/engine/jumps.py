@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from numpy.polynomial import chebyshev
 
 from jaxins.engine.blocks import Numbers, kinds_of
 from jaxins.engine.cohorts import ByPath, Forces
 from jaxins.engine.rows import Pattern
+from jaxins.engine.series import chebyshev_points, to_series
 from jaxins.model.renewal import NOTICED, Renewal
 from jaxins.solvers.grid.renewing import WHOLE_RISE
 
@@ -65,7 +65,7 @@ def _families(
 def at_jump_nodes(prices: ByPath, years: Int[Any, "nodes cohorts"]) -> tuple[ByPath, Weights]:
     """The prices with each node's jump, and the weights that give each path from the nodes."""
     nodes, years = len(years), years[0]
-    points = chebyshev.chebpts1(nodes)
+    points = chebyshev_points(nodes)
     later = (jnp.arange(len(prices))[:, None] >= years)[:, None]
     after = jnp.take_along_axis(prices, years[None, None], axis=0)[0]
     jumps = jnp.log(after / after[0])
@@ -77,8 +77,7 @@ def at_jump_nodes(prices: ByPath, years: Int[Any, "nodes cohorts"]) -> tuple[ByP
         return (known[1], 2 * position * known[1] - known[0]), known[0]
 
     polynomials = jax.lax.scan(higher, (jnp.ones_like(position), position), length=nodes)[1]
-    to_series = np.linalg.inv(chebyshev.chebvander(points, nodes - 1))
-    weights = jnp.einsum("on,opc->npc", to_series, polynomials, precision="highest")
+    weights = jnp.einsum("on,opc->npc", to_series(nodes), polynomials, precision="highest")
     return prices[:, :1] * jnp.exp(later * (middle + points[:, None] * radius)), weights
 
 

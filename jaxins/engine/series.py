@@ -107,9 +107,9 @@ def map_series(
     response = assumptions.response
     assert response is not None
     transform = np.eye(1 + LEVELS)
-    transform[1:, 1:] = _to_series(LEVELS)
+    transform[1:, 1:] = to_series(LEVELS)
     at_age = functools.partial(_at_nodes, assumptions, nodes[1], cells)
-    by_age = jax.lax.map(at_age, _points(nodes[0])) if nodes[0] > 1 else at_age(0.0)[None]
+    by_age = jax.lax.map(at_age, chebyshev_points(nodes[0])) if nodes[0] > 1 else at_age(0.0)[None]
     legs = _einsum("ok,apkms->spoam", transform, by_age)
     legs, fits = _in_bands(legs)
 
@@ -130,12 +130,12 @@ def map_series(
 
 
 @functools.cache
-def _to_series(nodes: int) -> np.ndarray:
+def to_series(nodes: int) -> np.ndarray:
     """The matrix from values at the Chebyshev points to the coefficients of their series."""
-    return np.linalg.inv(chebyshev.chebvander(_points(nodes), nodes - 1))
+    return np.linalg.inv(chebyshev.chebvander(chebyshev_points(nodes), nodes - 1))
 
 
-def _points(nodes: int) -> np.ndarray:
+def chebyshev_points(nodes: int) -> np.ndarray:
     return chebyshev.chebpts1(nodes) * (nodes > 1)
 
 
@@ -153,10 +153,12 @@ def _at_nodes(
     bands, lives = select((cells.bands, first.lives), cells.cohorts)
     lives = Lives(
         jnp.tile(bands.age + age * bands.age_radius, points),
-        jnp.exp(bands.log_multiplier + _points(points)[:, None] * bands.multiplier_radius).ravel(),
+        jnp.exp(
+            bands.log_multiplier + chebyshev_points(points)[:, None] * bands.multiplier_radius
+        ).ravel(),
         *jax.tree.map(lambda x: jnp.tile(x, points), lives[2:]),
     )
-    levels = (bands.level + _points(LEVELS)[:, None] * bands.level_radius)[None]
+    levels = (bands.level + chebyshev_points(LEVELS)[:, None] * bands.level_radius)[None]
     jumps = None
     if (schedule := cells.patterns.get("premium_schedule")) is not None:
         prices, jumps = without_jumps(assumptions, above_zero(schedule[cells.cohorts].T[:, None]))
@@ -196,7 +198,7 @@ def _in_bands(legs: ByLine) -> tuple[ByLine, Bool[Array, " lines"]]:
     """From values at the bands' nodes to series, and whether each line's have converged."""
     if (nodes := legs.shape[3:]) == (1, 1):
         return legs, jnp.ones(len(legs), bool)
-    legs = _einsum("ia,jm,spoam->spoij", *map(_to_series, nodes), legs)
+    legs = _einsum("ia,jm,spoam->spoij", *map(to_series, nodes), legs)
     sizes = jnp.abs(legs[:, :, :2])
     errors = sum(sizes.take(-1, axis).sum(axis=-1) for axis in (3, 4) if sizes.shape[axis] > 1)
     return legs, jnp.all(errors <= max(_BAND_TOLERANCE, rounding()) * sizes[..., 0, 0], axis=(1, 2))
