@@ -4,23 +4,23 @@ Each policy year touches thirteen such months. What has happened by each month's
 closed form, so a year's sum over policies is a matrix product, and months are its differences.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxins.engine.decrements import NEGLIGIBLE, Column, Decrements, Index, YearForces
 from jaxins.engine.rows import Rows
-from jaxins.engine.values import NEGLIGIBLE, Column, payments_in
+from jaxins.engine.values import payments_in
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.timing import NEARLY_ON, Span
-from jaxins.solvers.control import any_in_batch
-from jaxins.solvers.finder import read_entries
-from jaxins.solvers.life_table import grace_deaths
 
 YEARS = 2 * LONGEST_TERM + 2  # A policy may be issued this far ahead, and then run as long.
-_MONTH_ENDS = (np.arange(25)[:, None] - 12) / 12  # From a year before an anniversary of valuation.
+_BEFORE = 13  # Months before the valuation date in which a policy year may have started.
 
 
 class Flows(NamedTuple):
@@ -37,58 +37,59 @@ class Flows(NamedTuple):
     expenses: Any
 
 
+def months_passed(duration: Any) -> Any:
+    """The whole months since the last anniversary. Policies that agree in it are summed at once."""
+    return (12 * (duration % 1 + NEARLY_ON)).astype(np.int32)
+
+
 def monthly_flows(
-    forces: Float[Array, "years forces paths"],
-    rows: Rows,
-    path_of: Int[Array, " policies"],
-    on_months: bool,
-) -> Float[Array, "years 24 flows"]:
-    """For each year from the valuation date, some of its own months and of the twelve before.
-
-    `on_months` says that every due date is a whole month from valuation, and every month has one.
-    """
+    decrements: Decrements, rows: Rows, path_of: Index, on_months: bool
+) -> Float[Array, "months flows"]:
+    """`on_months` says that the due dates are the months' starts, for every policy."""
     first_year = jnp.floor(rows.duration).astype(int)
-    phase = rows.duration - first_year
+    phase, passed = rows.duration - first_year, months_passed(rows.duration)
 
-    def span_in(year: Array, length: Any) -> Span:
-        def entry(side: int, year: Array) -> Column:
-            row = forces.shape[1] * jnp.clip(year, 0, len(forces) - 1) + side
-            found = read_entries(forces.ravel(), row * forces.shape[2] + path_of)
-            return jnp.where(year < rows.terms["term"], found, 0.0)
+    def covered(forces: YearForces, _: Rows, year: Index) -> YearForces:
+        return jax.tree.map(lambda x: jnp.where(year < rows.terms["term"], x, 0.0), forces)
 
-        renewal = None
-        if forces.shape[1] > 2:
-            in_grace = grace_deaths(entry(2, year), entry(3, year))
-            renewal = entry(2, year + 1), in_grace * (length == 1)
-        return Span.of(entry(0, year), entry(1, year), length, rows.timing, renewal)
-
+    span_in = functools.partial(decrements._replace(shock=covered).span_in, rows, path_of)
     opening, rest = span_in(first_year, 1 - phase).split()
 
-    def one_year(lives: Column, number: Array, counts: Array) -> tuple[Column, Array]:
-        year = first_year + number
-        span = span_in(year, jnp.where(number == 0, rest.length, 1.0))
-        times = _MONTH_ENDS + phase - (1 - span.length)
-        found = _flows(span, times, lives * counts, rows, year, on_months, whole_periods=True)
-        staying = 1.0 if span.renewal is None else jnp.exp(-span.renewal[0])
-        return lives * jnp.where(counts, staying * _surviving(span, span.length), 1.0), found
+    def counts(number: Array, lives: Column) -> Array:
+        end = jnp.minimum(rows.terms["term"], LONGEST_TERM + 2)
+        return (first_year + number < end) & (lives > NEGLIGIBLE * rows.count)
 
-    def step(lives: Column, number: Array) -> tuple[Column, Array]:
-        year = first_year + number
-        counts = (year >= 0) & (year < rows.terms["term"]) & (year <= LONGEST_TERM + 1)
-        counts &= lives > NEGLIGIBLE * rows.count
-        nothing = jnp.zeros((24, len(Flows._fields)))
-        return jax.lax.cond(
-            any_in_batch(counts), one_year, lambda x, *_: (x, nothing), lives, number, counts
-        )
+    def add_policies(months: Array, totals: Array) -> Array:
+        """Those for whom so many months have passed."""
+        ends = (np.arange(13 if on_months else 14) - months) / 12  # From valuation.
 
-    if on_months or rows.phase is None:
-        return jax.lax.scan(step, rows.count, jnp.arange(YEARS))[1]
-    started = first_year >= 0
-    lives = rows.count * jnp.where(started, _surviving(opening, opening.length), 1.0)
-    first = _flows(
-        opening, _MONTH_ENDS + 0 * phase, rows.count * started, rows, first_year, False, False
-    )
-    return jax.lax.scan(step, lives, jnp.arange(YEARS))[1].at[0].add(first)
+        def added(totals: Array, number: Any, flows: Array) -> Array:
+            first = _BEFORE - 1 - months + 12 * number
+            known = jax.lax.dynamic_slice_in_dim(totals, first, len(flows))
+            return jax.lax.dynamic_update_slice_in_dim(totals, known + flows, first, 0)
+
+        def one_year(state: tuple[Array, Column, Array]) -> tuple[Array, Column, Array]:
+            number, lives, totals = state
+            year, length = first_year + number, jnp.where(number == 0, rest.length, 1.0)
+            span, active = span_in(year, length), counts(number, lives) & (year >= 0)
+            lead = (number > 0) * months / 12 if on_months else (phase - (1 - length))[:, None]
+            found = _flows(span, ends + lead, lives * active, rows, year, on_months, True)
+            staying = 1.0 if span.renewal is None else jnp.exp(-span.renewal[0])
+            lives *= jnp.where(active, staying * _surviving(span, length), 1.0)
+            return number + 1, lives, added(totals, number, found)
+
+        lives = rows.count * (passed == months)
+        if not (on_months or rows.phase is None):
+            started = first_year >= 0
+            found = _flows(opening, ends, lives * started, rows, first_year, False, False)
+            lives *= jnp.where(started, _surviving(opening, opening.length), 1.0)
+            totals = added(totals, 0, found)
+        return jax.lax.while_loop(
+            lambda state: jnp.any(counts(*state[:2])), one_year, (jnp.int32(0), lives, totals)
+        )[2]
+
+    totals = jnp.zeros((_BEFORE + 12 * YEARS + 1, len(Flows._fields)))
+    return jax.lax.fori_loop(passed.min(), passed.max() + 1, add_policies, totals)[_BEFORE:-1]
 
 
 def _surviving(span: Span, time: Any) -> Array:
@@ -97,30 +98,30 @@ def _surviving(span: Span, time: Any) -> Array:
 
 def _over_months(force: Column, time: Array) -> Array:
     """expm1(force · time) for up to 15 whole months, by doubling, which is far quicker."""
-    doubled, months, found = [jnp.expm1(force / 12)], 12 * time + 0.5, jnp.zeros(())
-    for _ in range(3):
-        doubled.append(doubled[-1] * (2 + doubled[-1]))
-    for count, fall in zip((8, 4, 2, 1), reversed(doubled), strict=True):
-        taken = jnp.where(months > count, fall, 0.0)
-        found = found + taken * (1 + found)
-        months = jnp.where(months > count, months - count, months)
+    fall, months, found = jnp.expm1(force / 12), (12 * time + 0.5).astype(jnp.int32), jnp.zeros(())
+    for count in (1, 2, 4, 8):
+        found += jnp.where(months & count, fall, 0.0) * (1 + found)
+        fall *= 2 + fall
     return found
 
 
 def _flows(
     span: Span,
-    times: Float[Any, "25 #policies"],
+    times: Float[Any, "*policies months"],
     lives: Column,
     rows: Rows,
     year: Array,
     on_months: bool,
     whole_periods: bool,
-) -> Float[Array, "24 flows"]:
+) -> Float[Array, "months flows"]:
     """`times` are the months' ends, from the span's start. `whole_periods` start on a due date."""
+    columns = span, lives, rows._replace(patterns={}), year, payments_in(rows, year)
+    # Months are the last axis, which makes the products below twice as quick.
+    span, lives, rows, year, paid = jax.tree.map(lambda x: x[:, None], columns)
     hazard, period, is_discrete = span.mortality + span.lapse, span.period, span.period > 0
-    paid, (dying, lapsing) = payments_in(rows, year), span.exit_rates(span.period)
+    dying, lapsing = span.exit_rates(span.period)
     amounts, inflation = lives * rows.sum_insured, rows.timing.inflation
-    elapsed = jnp.clip(times, 0, span.length)
+    elapsed = jnp.clip(times, 0, None if on_months else span.length)
 
     def covered(point: Any) -> Array:
         """The time covered by the periods whose payment, at this point, is made by each end.
@@ -143,8 +144,9 @@ def _flows(
         return fall * per_period
 
     def total(so_far: Array, *weights: Column) -> Array:
-        found = jnp.matmul(so_far, jnp.stack(weights, axis=1), precision="highest")
-        return jnp.diff(found, axis=0).T
+        so_far = jnp.broadcast_to(so_far, (len(lives), times.shape[-1]))
+        found = jnp.matmul(jnp.stack([x[:, 0] for x in weights]), so_far, precision="highest")
+        return jnp.diff(found, prepend=0.0)
 
     starts, ends, claims = (covered(point) for point in (0.0, 1.0, span.claim_point))
     premium = amounts * rows.premium_rate * whole_periods
@@ -197,19 +199,22 @@ def _flows(
         lapses = lapses + left - died
         surrenders = surrenders + cashed - returned
         benefits, claim_costs = benefits + claimed, claim_costs + settled
-    expiring = lives * lasting * (year + 1 == rows.terms["term"])
-    expiries, maturities = total(
-        1.0 * (times > span.length - NEARLY_ON), expiring, amounts * lasting * paid.maturity_benefit
-    )
+
+    def at_expiry() -> Array:
+        expiring = lives * lasting * (year + 1 == rows.terms["term"])
+        maturing = amounts * lasting * paid.maturity_benefit
+        return total(1.0 * (times > span.length - NEARLY_ON), expiring, maturing)
 
     def at_issue() -> Array:
         new = total(1.0 * (times > -NEARLY_ON), lives * (year == 0) * (rows.duration < 0))
         costs = total(1.0 * (times > NEARLY_ON), amounts * paid.initial_expense)
         return jnp.concatenate([new, costs]) * whole_periods
 
-    issued, acquisition = jax.lax.cond(
-        any_in_batch(year == 0), at_issue, lambda: jnp.zeros((2, 24))
-    )
+    def if_any(policies: Array, flows: Callable[[], Array]) -> Array:
+        return jax.lax.cond(jnp.any(policies), flows, lambda: jnp.zeros((2, times.shape[-1])))
+
+    expiries, maturities = if_any(year + 1 == rows.terms["term"], at_expiry)
+    issued, acquisition = if_any(year == 0, at_issue)
     expenses = commission + costs + claim_costs + acquisition
     flows = Flows(
         issued, deaths, lapses, expiries, premiums, benefits, surrenders, maturities, expenses

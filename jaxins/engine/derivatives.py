@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.cohorts import annual_grid, years_followed
+from jaxins.engine.decrements import Decrements
 from jaxins.engine.direct import case_of
 from jaxins.engine.rows import Rows
 from jaxins.engine.step_kernel.sweep import Loads, unit_return
-from jaxins.engine.values import path_weights, present_values
+from jaxins.engine.values import present_values, years_of_change
 from jaxins.model.checks import Scalar
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.pricing.case import Case, Past
@@ -64,10 +65,8 @@ def _dated_value(assumptions: AbstractAssumptions, case: Case, row: Rows) -> Sca
         lambda x: jnp.asarray(x)[None], row._replace(terms=terms, patterns=patterns)
     )
     interest, only = assumptions.interest, jnp.zeros(1, int)
-    weights = path_weights(forces, rows, interest)
-    return present_values(
-        weights, interest, rows, only, lambda paid, _: paid.value(row.premium_rate)
-    )[0]
+    decrements = Decrements(forces, interest, years_of_change(forces, interest, rows))
+    return present_values(decrements, rows, only, lambda paid, _: paid.value(row.premium_rate))[0]
 
 
 def _flat(slopes: list[Array]) -> Array:

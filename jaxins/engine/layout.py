@@ -7,6 +7,7 @@ from jaxtyping import Array, Int
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.blocks import (
+    Numbers,
     kinds_of,
     order_by,
     packed,
@@ -46,29 +47,38 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(
-        cls, assumptions: AbstractAssumptions, rows: Rows, *keys: Any, repriced: bool = False
+        cls,
+        assumptions: AbstractAssumptions,
+        rows: Rows,
+        *keys: Any,
+        sections: Numbers | None = None,
+        on_tables: bool = False,
+        repriced: bool = False,
     ) -> tuple[Self, np.ndarray]:
-        """And each policy's place in it. Policies that differ in `keys` never share a path.
+        """And each policy's place in it.
 
-        If the rows are yet to be `repriced`, their jumps may change, and are not interpolated.
+        Args:
+            keys: Policies that differ in these never share a path.
+            sections: Policies that differ in this number seldom even share a chunk.
+            on_tables: Whether their forces are looked up.
+            repriced: Whether their jumps may yet change. They are then not interpolated.
         """
         schedule = rows.patterns.get("premium_schedule")
         prices = rows.relative_price, rows.terms["premium_schedule"], schedule and schedule.row
-        first, path = kinds_of(
-            (rows.lives, prices, rows.timing, keys, rows.duration if rows.is_dated else None)
-        )
-        cohort = kinds_of(select(rows.lives, first))[1]
+        first, path = kinds_of((rows.lives, prices, rows.timing, keys, sections))
+        cohort = kinds_of(select((rows.lives, sections), first))[1]
         jump_years = None
-        if assumptions.response is not None:
+        if assumptions.response is not None and not on_tables:
             renewal = assumptions.renewal if assumptions.renews and not repriced else None
             others = cohort, select((prices[:2], keys), first)
             kinds, jump_years = sharing_stage_one(others, select(schedule, first), renewal)
             cohort = cohort if jump_years is None else kinds
         ends = np.minimum(rows.terms["term"], np.maximum(_LAST_AGE - rows.lives.age, 0)).astype(int)
-        # Without a shared grid each path is slow, and none should be followed for padding.
-        least, most = (32, chunk_size(_PATHS, len(path))) if assumptions.response else (4, 4)
-        if jump_years is not None:  # Stage 1 then costs the same for a line of any width.
-            least, most = 8, 8 * most
+        years_left = np.maximum(ends - rows.duration.clip(0).astype(int), 0)
+        if sections is not None:
+            ends, years_left = (x + (LONGEST_TERM + 1) * sections for x in (ends, years_left))
+
+        least, most = _limits(assumptions, len(path), on_tables, jump_years is not None)
         width = power_of_two(len(first) / (cohort.max() + 1) / 2, 1, most // least)
         by_term = order_by(ends[first])
         lines, places = side_by_side(cohort[by_term], width)
@@ -80,11 +90,10 @@ class Layout(NamedTuple):
         cohorts = power_of_two(min(room / crowd, len(lines)), least, most // width)
         size = power_of_two(1.4 * min(crowd * cohorts, len(path)), least, room)
         shape = -1, min(size, chunk_size(_CHUNK, len(path)))
-        # A chunk is valued from its earliest duration to its latest end, so like ones go together.
-        spans = ends // 8 * (LONGEST_TERM + 1) + rows.duration.clip(0).astype(int)
         blocks, places = [], np.empty(len(path), int)
         for number, (own, items) in enumerate(packed(line, cohorts, size)):
-            items = items[order_by(spans[items])]
+            # A chunk runs for as many years as any policy has left, so like ones go together.
+            items = items[order_by(years_left[items])]
             places[items] = number * size + np.arange(len(items))
             items = padded(items, size).reshape(shape)
             blocks.append((lines[own].T, items, column[items] * cohorts + line[items] - own[0]))
@@ -98,3 +107,15 @@ class Layout(NamedTuple):
     def block(self, rows: Rows) -> Block:
         paths, policies = (spelt_out(select(rows, x)) for x in (self.paths, self.policies))
         return Block(paths, policies, self.path_of, self.jump_years, self.years)
+
+
+def _limits(
+    assumptions: AbstractAssumptions, policies: int, on_tables: bool, shares_stage_one: bool
+) -> tuple[int, int]:
+    """The fewest cohorts in a block, and the most paths."""
+    if assumptions.response is None:  # Each path is then slow, and none should be mere padding.
+        return 4, 4
+    most = chunk_size(_PATHS, policies)
+    if shares_stage_one:  # It then costs the same for a line of any width.
+        return 8, 8 * most
+    return 32, 4 * most if on_tables else most

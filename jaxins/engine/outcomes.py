@@ -12,9 +12,10 @@ from jaxins.engine.cohorts import (
     Forces,
     forces_at_prices,
 )
+from jaxins.engine.decrements import YearForces
 from jaxins.engine.layout import Block
 from jaxins.engine.rows import Rows, select
-from jaxins.engine.valuation import each_chunk, forces_of, weights_of
+from jaxins.engine.valuation import decrements_of, each_chunk, forces_of
 from jaxins.engine.values import present_values
 
 
@@ -37,17 +38,17 @@ def block_outcomes(
         level = forces_at_prices(assumptions, lives, jnp.ones((1, 1, len(lives.age))), until)
         mortality = jnp.tile(level[: len(forces), :1], len(block.paths.duration))
         days = assumptions.renewal.grace_days if assumptions.renews else 0.0
-        return jnp.where(side == 0, mortality, -jnp.expm1(-mortality * days / 365))
+        return jnp.where(sides == "mortality", mortality, -jnp.expm1(-mortality * days / 365))
 
     # The blind search runs the same compiled programs, so the choice is made as they run.
-    side = np.arange(forces.shape[1])[:, None]
+    sides = np.array(YearForces._fields[: forces.shape[1]])[:, None]
     blind = jax.lax.cond(change.blind, unselected, lambda: jnp.zeros(forces.shape))
-    forces = jnp.where(change.blind & (side % 3 == 0), blind, forces)
-    weights, first = weights_of(forces, block, interest), change.from_year - 1
+    forces = jnp.where(change.blind & np.isin(sides, ("mortality", "in_grace")), blind, forces)
+    decrements, first = decrements_of(forces, interest, block), change.from_year - 1
 
     def outcomes(rows: Rows, path_of: Array) -> Array:
         value = present_values(
-            weights, interest, rows, path_of, lambda paid, _: paid.value(rows.premium_rate)
+            decrements, rows, path_of, lambda paid, _: paid.value(rows.premium_rate)
         )
         years = np.arange(first + change.years)[:, None]
         own = forces[np.minimum(years[:, 0], len(forces) - 1)][..., path_of]

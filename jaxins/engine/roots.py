@@ -10,9 +10,9 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.engine.decrements import Column
 from jaxins.engine.devices import compiled
 from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series, rounding
-from jaxins.engine.values import Column
 from jaxins.pricing.search import HIGHEST_RATE, LOWEST_RATE
 
 _PROBES = chebyshev.chebpts2(LEVELS + 1)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxins.bases.assumptions import Lives
 from jaxins.engine.blocks import is_constant, kinds_of
 from jaxins.model.checks import arrays_of
+from jaxins.pricing.contract import AMOUNTS
 from jaxins.pricing.timing import Timing
 
 
@@ -74,6 +75,33 @@ def select(columns: Any, rows: Any) -> Any:
         return column[rows]
 
     return jax.tree.map(cut, columns, is_leaf=lambda node: isinstance(node, Pattern))
+
+
+def model_points(rows: Rows) -> Rows:
+    """Fewer rows with the same totals: one for all policies that differ only in their amounts."""
+    prices = (
+        np.where(rows.relative_price == 1, 0.0, x) for x in (rows.premium_rate, rows.reference_rate)
+    )
+    terms = {name: x for name, x in rows.terms.items() if name not in AMOUNTS}
+    patterns = [pattern.row for pattern in rows.patterns.values()]
+    first, point = kinds_of((rows.lives, rows.duration, rows.timing, *prices, terms, patterns))
+    points, amounts = select(rows, first), rows.count * rows.sum_insured
+    count, insured = (np.bincount(point, x) for x in (rows.count, amounts))
+
+    def mean(rates: np.ndarray) -> np.ndarray:
+        """Measured from the first policy's, so that equal rates stay exactly as they are."""
+        if is_constant(rates):
+            return select(rates, first)
+        gaps = np.bincount(point, amounts * (rates - rates[first][point]))
+        return rates[first] + gaps / np.where(insured > 0, insured, 1)
+
+    return points._replace(
+        count=count,
+        sum_insured=np.divide(insured, count, out=np.ones(len(count)), where=count > 0),
+        premium_rate=mean(rows.premium_rate),
+        reference_rate=mean(rows.reference_rate),
+        terms=points.terms | {name: mean(rows.terms[name]) for name in AMOUNTS},
+    )
 
 
 def spelt_out(rows: Rows) -> Rows:

@@ -19,8 +19,9 @@ from numpy.polynomial import chebyshev
 from jaxins.bases.anchoring import LEAST_REFERENCE
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.engine.cohorts import forces_at_multiples, without_jumps, years_followed
+from jaxins.engine.decrements import Column, Decrements
 from jaxins.engine.rows import Rows, select
-from jaxins.engine.values import Column, path_weights, present_values
+from jaxins.engine.values import present_values, years_of_change
 from jaxins.pricing.case import above_zero
 from jaxins.pricing.contract import AMOUNTS, BY_YEAR
 from jaxins.pricing.payments import Payments
@@ -181,9 +182,10 @@ def _at_nodes(
     paths = jax.tree.map(lambda x: jnp.tile(x[cells.cohorts], copies), first)._replace(
         patterns=cells.patterns
     )
+    interest = assumptions.interest
+    decrements = Decrements(forces, interest, years_of_change(forces, interest, rows))
     values = present_values(
-        path_weights(forces, paths.at_issue(), assumptions.interest),
-        assumptions.interest,
+        decrements.tabulated(paths.at_issue()),
         rows.at_issue()._replace(terms=rows.terms | units),
         jnp.ravel(np.arange(copies)[:, None] * len(cells.cohorts) + cells.cohort_of),
         lambda paid, _: paid,

@@ -7,23 +7,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.cohorts import Forces
+from jaxins.engine.decrements import Decrements, Index, YearForces
 from jaxins.engine.devices import compiled
 from jaxins.engine.layout import Block
 from jaxins.engine.rows import Rows
-from jaxins.engine.valuation import each_chunk, forces_of, weights_of
+from jaxins.engine.valuation import decrements_of, each_chunk, forces_of
 from jaxins.engine.values import payments_in, present_values
 from jaxins.errors import InputError
 from jaxins.model.checks import Scalar
-from jaxins.model.interest import Interest, shifted
+from jaxins.model.interest import shifted
 from jaxins.model.table import hazards
-from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.payments import Payments
-from jaxins.pricing.timing import Weights
 
 _RANGES = {"mass_lapse": (0, 0.99), "largest_lapse_fall": (0, 1), "extra_mortality": (-1, 1)}
 _RATES = (-0.2, 0.2)
@@ -72,51 +69,49 @@ def block_liabilities(
     assumptions: AbstractAssumptions, shocks: Shocks, block: Block
 ) -> Float[Array, "chunks policies scenarios"]:
     """Per unit of sum insured. Policies that share a path must be in the same policy year."""
-    paths, culls = block.paths, len(shocks.culls)
     forces = forces_of(assumptions, block, False, shocks.culls)
-    # One more year, so that a shock to the next twelve months never falls on the year that goes on.
-    followed = len(forces)
-    years = np.arange(max(LONGEST_TERM + 2, followed + 1) if block.years is None else followed)
-    by_cull = forces[np.minimum(years, followed - 1)].reshape(
-        len(years), -1, culls, paths.duration.size
-    )
-
-    # The share of what is left of each policy year that lies within the next twelve months.
-    duration = paths.duration.ravel()
-    starts = jnp.maximum(years[:, None], duration)
-    left = years[:, None] + 1 - starts
-    soon = jnp.clip((duration + 1 - starts) / jnp.where(left > 0, left, jnp.inf), 0, 1)
+    by_cull = forces.reshape(*forces.shape[:2], len(shocks.culls), -1)
 
     def scenario(inputs: tuple[dict[str, Scalar], Array]) -> Array:
         shock, cull = inputs
         force = shifted(assumptions.interest.force, shock["interest"])
         interest = eqx.tree_at(lambda interest: interest.force, assumptions.interest, force)
-        weights = weights_of(
-            _shocked(by_cull[:, :, cull], soon, years[:, None] > duration, shock), block, interest
-        )
-        return each_chunk(functools.partial(_liability, shock, weights, interest), block)
+        shocked = functools.partial(_shocked, shock)
+        decrements = decrements_of(by_cull[:, :, cull], interest, block, shocked)
+        return each_chunk(functools.partial(_liability, shock, decrements), block)
 
     return jnp.moveaxis(jax.lax.map(scenario, (shocks.fields, shocks.cohort)), 0, -1)
 
 
-def _shocked(forces: Forces, this_year: Array, ahead: Array, shock: dict[str, Scalar]) -> Forces:
-    """`ahead` marks the years whose start, and so whose renewal, is still to come."""
-
+def _shocked(shock: dict[str, Scalar], forces: YearForces, rows: Rows, year: Index) -> YearForces:
     def of_lapse(rates: Array) -> Array:
         return rates + jnp.maximum(rates * shock["lapse"], -shock["largest_lapse_fall"])
 
-    deaths, lapses, *renewal = jnp.unstack(rates := -jnp.expm1(-forces), axis=1)
-    deaths = deaths * (1 + shock["mortality"]) + shock["extra_mortality"] * this_year
-    sides = [deaths, of_lapse(lapses)]
-    if renewal:  # Deaths in grace are counted for each life that stays, so a very few must.
-        leaving = jnp.minimum(of_lapse(renewal[0]), jnp.maximum(renewal[0], _NEARLY_ALL))
-        sides += [jnp.where(ahead, leaving, renewal[0]), renewal[1] * (1 + shock["mortality"])]
-    shocked = jnp.clip(jnp.stack(sides, axis=1), 0, 1)
-    return jnp.where(shocked == rates, forces, hazards(shocked))
+    # The share of what is left of the policy year that lies within the next twelve months.
+    start = jnp.maximum(year, rows.duration)
+    left = year + 1 - start
+    soon = jnp.clip((rows.duration + 1 - start) / jnp.where(left > 0, left, jnp.inf), 0, 1)
+
+    rates = jax.tree.map(lambda force: -jnp.expm1(-force), forces)
+    deaths = rates.mortality * (1 + shock["mortality"]) + shock["extra_mortality"] * soon
+    shocked = YearForces(deaths, of_lapse(rates.lapse))
+    if rates.leaving is not None:
+        # Deaths in grace are counted for each life that stays, so a very few must.
+        leaving = jnp.minimum(of_lapse(rates.leaving), jnp.maximum(rates.leaving, _NEARLY_ALL))
+        shocked = shocked._replace(
+            leaving=jnp.where(year > rows.duration, leaving, rates.leaving),
+            in_grace=rates.in_grace * (1 + shock["mortality"]),
+        )
+
+    def as_force(shocked: Array, rate: Array, force: Array) -> Array:
+        shocked = jnp.clip(shocked, 0, 1)
+        return jnp.where(shocked == rate, force, hazards(shocked))
+
+    return jax.tree.map(as_force, shocked, rates, forces)
 
 
 def _liability(
-    shock: dict[str, Scalar], weights: Weights, interest: Interest, rows: Rows, path_of: Array
+    shock: dict[str, Scalar], decrements: Decrements, rows: Rows, path_of: Index
 ) -> Array:
     level, inflation = 1 + shock["expenses"], jnp.log1p(shock["inflation"])
 
@@ -131,7 +126,7 @@ def _liability(
             claim_expense=inflated * paid.claim_expense,
         ).value(rows.premium_rate)
 
-    staying = -present_values(weights, interest, rows, path_of, shocked_value)
+    staying = -present_values(decrements, rows, path_of, shocked_value)
     last_year = jnp.maximum(jnp.ceil(rows.duration) - 1, 0).astype(int)
     leaving = shock["mass_lapse"] * (rows.duration >= 0)
     return leaving * payments_in(rows, last_year).surrender_value + (1 - leaving) * staying

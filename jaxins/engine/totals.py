@@ -19,7 +19,7 @@ from jaxins.engine.cohorts import motion_of, with_motion
 from jaxins.engine.derivatives import EXPENSES
 from jaxins.engine.devices import compiled, release_memory
 from jaxins.engine.layout import Block, Layout
-from jaxins.engine.rows import Rows, select
+from jaxins.engine.rows import Rows, model_points, select
 from jaxins.engine.series import Bands, Cells, Nodes, Series, map_series
 from jaxins.engine.valuation import block_values, is_on_tables
 from jaxins.model.names import leaves_by_name, with_leaves
@@ -63,11 +63,14 @@ def total_slopes(
         return {path: np.concatenate([x, 0 * x])[:3] for path, x in found.items()}
 
     def of_values(looked_up: bool) -> Numbers:
-        own, own_weights = select((rows, weights), paid & (on_tables == looked_up))
+        own = model_points(select(rows, paid & (on_tables == looked_up)))
         solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
-        layout, places = Layout.of(assumptions, own)
+        layout, places = Layout.of(assumptions, own, on_tables=looked_up)
         found = summed_over_blocks(
-            lambda layout, weights: solve(layout.block(own), weights), layout, places, own_weights
+            lambda layout, weights: solve(layout.block(own), weights),
+            layout,
+            places,
+            own.count * own.sum_insured,
         )
         return {path: np.stack([0 * x, 0 * x, x]) for path, x in found.items()}
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxins.bases.anchoring import AnchoredTables
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.cash_flows import monthly_flows
+from jaxins.engine.cash_flows import YEARS, monthly_flows, months_passed
 from jaxins.engine.chunks import Advance, map_chunks, shared_out, summed_over_blocks
 from jaxins.engine.cohorts import (
     Forces,
@@ -20,17 +20,18 @@ from jaxins.engine.cohorts import (
     with_motion,
     years_followed,
 )
+from jaxins.engine.decrements import Decrements
 from jaxins.engine.devices import compiled
 from jaxins.engine.jumps import at_jump_nodes, between_jump_nodes
 from jaxins.engine.layout import Block, Layout
-from jaxins.engine.rows import Rows, select
-from jaxins.engine.values import path_weights, present_values
+from jaxins.engine.rows import Rows, model_points, select
+from jaxins.engine.values import present_values, years_of_change
 from jaxins.model.interest import Interest
 from jaxins.pricing.case import above_zero
 from jaxins.pricing.payments import Payments
-from jaxins.pricing.timing import Weights
 
 PARTS = ("premiums", "claims", "surrenders", "maturities", "expenses")
+_SHARING = 8  # Policies to a path. A table has every year, and a policy needs only a few of them.
 
 
 def is_on_tables(assumptions: AbstractAssumptions, rows: Rows) -> np.ndarray:
@@ -49,9 +50,15 @@ def prices_of(paths: Rows) -> Float[Array, "years *paths"]:
     return above_zero(prices)
 
 
-def weights_of(forces: Forces, block: Block, interest: Interest) -> Weights:
+def decrements_of(
+    forces: Forces, interest: Interest, block: Block, shock: Any = None
+) -> Decrements:
+    """Where many policies share each path, its weights are worked out once for them all."""
     paths = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), block.paths)
-    return path_weights(forces, paths, interest, None if block.years is None else len(block.years))
+    years = years_of_change(forces, interest, paths) if block.years is None else len(block.years)
+    found = Decrements(forces, interest, years, shock)
+    is_shared = block.path_of.size >= _SHARING * len(paths.duration) and paths.curve_origin is None
+    return found.tabulated(paths) if is_shared else found
 
 
 def forces_of(
@@ -82,8 +89,8 @@ def block_values(
     assumptions: AbstractAssumptions, block: Block, on_tables: bool, in_parts: bool = False
 ) -> Float[Array, "chunks policies *parts"]:
     """Income less outgo or, `in_parts`, each of `PARTS`. All are per unit of sum insured."""
-    interest = assumptions.interest
-    weights = weights_of(forces_of(assumptions, block, on_tables), block, interest)
+    forces = forces_of(assumptions, block, on_tables)
+    decrements = decrements_of(forces, assumptions.interest, block)
 
     def values(rows: Rows, path_of: Array) -> Array:
         def measure(paid: Payments, _: Array) -> Any:
@@ -99,7 +106,7 @@ def block_values(
                 expenses,
             )
 
-        found = present_values(weights, interest, rows, path_of, measure)
+        found = present_values(decrements, rows, path_of, measure)
         return jnp.stack(found, axis=1) if in_parts else found
 
     return each_chunk(values, block)
@@ -112,10 +119,9 @@ _block_values = compiled(block_values)
 def _block_flows(
     assumptions: AbstractAssumptions, block: Block, on_tables: bool, on_months: bool
 ) -> Array:
-    forces = forces_of(assumptions, block, on_tables)
-    return each_chunk(functools.partial(monthly_flows, forces, on_months=on_months), block).sum(
-        axis=0
-    )
+    decrements = Decrements(forces_of(assumptions, block, on_tables), assumptions.interest, YEARS)
+    flows = functools.partial(monthly_flows, decrements, on_months=on_months)
+    return each_chunk(flows, block).sum(axis=0)
 
 
 def map_policies(
@@ -123,10 +129,11 @@ def map_policies(
     assumptions: AbstractAssumptions,
     rows: Rows,
     *keys: Any,
+    on_tables: bool = False,
     advance: Advance | None = None,
 ) -> np.ndarray:
     """A function's results for every policy, in order, from a block at a time."""
-    layout, places = Layout.of(assumptions, rows, *keys)
+    layout, places = Layout.of(assumptions, rows, *keys, on_tables=on_tables)
     progress = shared_out(advance, len(places), len(layout.paths))
     results = map_chunks(lambda own: function(own.block(rows)), (layout,), None, progress)
     return results.reshape(-1, *results.shape[3:])[places]
@@ -151,7 +158,9 @@ def values_at_own_premium(
     found = np.empty((len(rows.duration), *[len(PARTS)] * in_parts))
     for members, ready, on_tables in by_stage_one(assumptions, rows):
         solve = functools.partial(_block_values, ready, on_tables=on_tables, in_parts=in_parts)
-        found[members] = map_policies(solve, assumptions, select(rows, members), advance=advance)
+        found[members] = map_policies(
+            solve, assumptions, select(rows, members), on_tables=on_tables, advance=advance
+        )
     return found
 
 
@@ -164,17 +173,16 @@ def cash_flows_of(
     )
 
     def flows(members: np.ndarray, ready: AbstractAssumptions, on_tables: bool) -> np.ndarray:
-        own = select(rows, members)
+        own = model_points(select(rows, members))
 
         def of_block(layout: Layout, counts: np.ndarray) -> Array:
             block = layout.block(own)
             block = block._replace(policies=block.policies._replace(count=counts))
             return _block_flows(ready, block, on_tables, on_months)
 
-        # Here no path depends on the valuation date, so many more policies share one.
-        layout, places = Layout.of(assumptions, own._replace(phase=None, curve_origin=None))
+        layout, places = Layout.of(
+            assumptions, own, on_tables=on_tables, sections=months_passed(own.duration)
+        )
         return summed_over_blocks(of_block, layout, places, own.count)
 
-    found = np.sum([flows(*part) for part in by_stage_one(assumptions, rows)], axis=0)
-    found[:-1, 12:] += found[1:, :12]
-    return found[:, 12:].reshape(12 * len(found), -1)
+    return np.sum([flows(*part) for part in by_stage_one(assumptions, rows)], axis=0)

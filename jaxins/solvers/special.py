@@ -45,10 +45,16 @@ _EXPREL_SERIES = tuple(1 / math.factorial(n + 1) for n in range(13))
 @jax.jit
 def exprel(x: Values) -> Values:
     """(exp(x) - 1) / x, which is 1 at 0."""
+    return exprel_from(x, jnp.exp(x))
+
+
+@jax.jit
+def exprel_from(x: Values, exponential: Values) -> Values:
+    """`exprel`, where exp(x) is known already."""
     small = jnp.abs(x) < 0.2
-    away = jnp.where(small, 1.0, x)
     series = polynomial(_EXPREL_SERIES, jnp.where(small, x, 0.0))
-    return jnp.where(small, series, (jnp.exp(away) - 1) / away)
+    # The division comes last, so that XLA does not repeat the series for each reader.
+    return jnp.where(small, series, exponential - 1) / jnp.where(small, 1.0, x)
 
 
 def _weideman_series(terms: int) -> tuple[float, tuple[float, ...]]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxins.model.table import CLOSING_HAZARD
 from jaxins.solvers.life_table import equivalent_hazards
-from jaxins.solvers.special import exprel
+from jaxins.solvers.special import exprel_from
 
 Masses = Float[Array, "cells *cohorts"]
 OnCells = Float[Any, "2 cells *#cohorts"]
@@ -32,8 +32,9 @@ def thinned(masses: Masses, rates: OnCells, time: Array | float = 1.0) -> tuple[
     least = jnp.where(masses > 1e-30, hazard, jnp.inf).min(axis=0)
     selects = (least < _EXTINCT).astype(hazard.dtype)
     least = jnp.where(selects, jax.lax.stop_gradient(least), least)
-    survivors = masses * jnp.exp(jnp.minimum(least - hazard, 30.0) * selects)
-    exposure, left = masses * exprel(-hazard), survivors.sum(axis=0)
+    surviving = jnp.exp(jnp.minimum(least - hazard, 30.0) * selects)
+    exposure = exprel_from(-hazard, surviving * jnp.exp(-least)) * masses
+    left = (survivors := masses * surviving).sum(axis=0)
     exits = jnp.stack([jnp.sum(rate * exposure, axis=0) for rate in (deaths, lapses)])
     few_left = exits[0] + exits[1] > 0.5
     total = jnp.where(

@@ -1,0 +1,106 @@
+"""What stage 2 reads of stage 1: a policy's forces in a year, and the worth of 1 paid in it.
+
+Policies lie side by side in flat arrays, and each may be in a policy year of its own. Many share a
+*path*, which decides when money moves, and differ only in how much.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxins.engine.rows import Rows
+from jaxins.model.interest import Interest
+from jaxins.pricing.timing import Span, Weights, weights_from
+from jaxins.solvers.finder import read_entries
+from jaxins.solvers.life_table import grace_deaths
+
+Column = Float[Array, " policies"]
+Index = Int[Any, "*#years policies"]
+NEGLIGIBLE = 1e-16
+
+
+class YearForces(NamedTuple):
+    """With a renewal, also the hazard of leaving as the year starts, and a leaver's mortality."""
+
+    mortality: Column
+    lapse: Column
+    leaving: Any = None
+    in_grace: Any = None
+
+
+class Decrements(NamedTuple):
+    """The last of `years` policy years stands for all later ones too."""
+
+    forces: Float[Array, "years forces paths"]
+    interest: Interest
+    years: int
+    shock: Callable[[YearForces, Rows, Index], YearForces] | None = None
+    table: Float[Array, "years paths weights"] | None = None
+
+    def tabulated(self, paths: Rows) -> Self:
+        """With each path's weights for whole years worked out once. A curve must run from issue."""
+        years, numbers = np.arange(self.years)[:, None], np.arange(len(paths.duration))
+        weights = self.weights_in(paths._replace(phase=None), numbers, years)
+        return self._replace(table=jnp.stack(jax.tree.leaves(weights), axis=-1))
+
+    def looked_up(self, rows: Rows, path_of: Index, year: Index) -> Weights:
+        """`weights_in` from the table, for a year that starts a year or more after valuation."""
+        assert self.table is not None
+        index = jnp.minimum(year, self.years - 1) * self.table.shape[1] + path_of
+        found = read_entries(self.table.reshape(-1, self.table.shape[2]), index).T
+        if rows.timing.inflation is None:
+            return Weights(*found)
+        since_issue = (1 + rows.timing.inflation) ** rows.duration
+        return Weights(*found[:4])._replace(
+            inflated=(found[4] / since_issue, found[5] / since_issue)
+        )
+
+    def forces_in(self, rows: Rows, path_of: Index, year: Index) -> YearForces:
+        known, sides, paths = self.forces.shape
+        first = jnp.clip(year, 0, known - 1) * (sides * paths) + path_of
+        found = YearForces(
+            *(read_entries(self.forces.ravel(), first + side * paths) for side in range(sides))
+        )
+        return found if self.shock is None else self.shock(found, rows, year)
+
+    def span_in(self, rows: Rows, path_of: Index, year: Index, length: Column | float) -> Span:
+        """The last `length` of a policy year."""
+        forces, renewal = self.forces_in(rows, path_of, year), None
+        if forces.leaving is not None:
+            in_grace = grace_deaths(forces.leaving, forces.in_grace) * (length == 1)
+            renewal = self.forces_in(rows, path_of, year + 1).leaving, in_grace
+        return Span.of(forces.mortality, forces.lapse, length, rows.timing, renewal)
+
+    def weights_in(
+        self, rows: Rows, path_of: Index, year: Index, opens: Bool[Any, ""] = np.False_
+    ) -> Weights:
+        """As of a policy year's start.
+
+        The year of the valuation date comes in two parts, each as of its own start. The one that
+        `opens` lasts until the next due date, and has no premium or yearly expense.
+        """
+        duration, start = rows.duration if rows.is_dated else 0, year
+        span = self.span_in(rows, path_of, year, 1.0)
+        if rows.phase is not None:
+            opening, rest = span._replace(length=1 - rows.phase).split()
+            length = jnp.where(year < duration, rest.length, 1.0)
+            whole = self.span_in(rows, path_of, year, length)
+            opening = opening._replace(renewal=span.renewal and (jnp.zeros(()), jnp.zeros(())))
+            span = jax.tree.map(lambda *parts: jnp.where(opens, *parts), opening, whole)
+            start = year + jnp.where(opens, rows.phase, 1 - length)
+        origin = 0 if rows.curve_origin is None else rows.curve_origin
+        straddles = rows.phase is not None and rows.curve_origin is not None
+        by_month = straddles or self.interest.within_year is not None
+        found = weights_from(
+            span, self.interest, start - origin, rows.timing, start - duration, by_month
+        )
+        if rows.phase is not None:
+            inflated = found.inflated and (found.inflated[0] * ~opens, found.inflated[1])
+            found = found._replace(in_force=found.in_force * ~opens, inflated=inflated)
+        endless = 1 / jnp.maximum(1 - found.lasting, NEGLIGIBLE**2)
+        repeats = jnp.where(year < self.years - 1, 1.0, endless)
+        return jax.tree.map(lambda x: x * repeats, found)._replace(lasting=found.lasting)
