@@ -5,7 +5,7 @@ import ctypes
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -90,29 +90,34 @@ def from_all_processes(tree: Any) -> Any:
         ) from None
 
 
-def compiled(function: Callable[..., Result], runs_once: bool = False) -> Callable[..., Result]:
+def compiled(
+    function: Callable[..., Result], effort: Literal["least", "usual", "most"] = "usual"
+) -> Callable[..., Result]:
     """`eqx.filter_jit` with the engine's compiler options. It cannot be called within `jit`.
 
-    A small program that `runs_once` is not worth optimising.
+    Compiling takes about as long as a million policies do, so each program has its own `effort`.
     """
 
     @functools.cache
     def program() -> Any:
-        options = cpu_options() | ({"xla_backend_optimization_level": 0} if runs_once else {})
-        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+        return eqx.filter_jit(function, compiler_options=cpu_options(effort))  # type: ignore[call-overload]
 
     return functools.wraps(function)(lambda *args, **named: program()(*args, **named))
 
 
 @functools.cache
-def cpu_options() -> dict[str, Any]:
-    """Use whole AVX-512 registers, and make one kernel of a sum, if XLA knows how to be asked."""
+def cpu_options(effort: str = "most") -> dict[str, Any]:
+    """Those that this version of XLA knows."""
     options = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    }
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        "xla_cpu_prefer_vector_width": 512,  # Whole AVX-512 registers.
+        # One kernel for each sum, and one core for each block.
+        "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    } | ({"xla_backend_optimization_level": 0} if effort == "least" else {})
+    options |= eval(os.environ.get("XO", "{}"))
+    # The older emitters take half the time, but leave a kernel that works in place unvectorised.
+    quickly = options | {"xla_cpu_use_fusion_emitters": False}
+    for choice in [options] if effort == "most" else [quickly, options]:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options=choice)()
+            return choice
+    return {}

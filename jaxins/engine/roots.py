@@ -14,6 +14,7 @@ from jaxins.engine.decrements import Column
 from jaxins.engine.devices import compiled
 from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series, rounding
 from jaxins.pricing.search import HIGHEST_RATE, LOWEST_RATE
+from jaxins.solvers.special import computed_once
 
 _PROBES = chebyshev.chebpts2(LEVELS + 1)
 _TO_PROBES = chebyshev.chebvander(_PROBES, LEVELS - 1)
@@ -38,6 +39,16 @@ class Roots(NamedTuple):
     finding: Any
 
 
+class _Trial(NamedTuple):
+    at: Column
+    value: Column
+    next: Column
+    lower: Column
+    upper: Column
+    done: Array
+    steps: Any
+
+
 @compiled
 def block_roots(assumptions: AbstractAssumptions, nodes: Nodes, cells: Cells) -> Roots:
     return map_series(_roots, assumptions, nodes, cells)
@@ -50,7 +61,9 @@ def _roots(series: Series) -> Roots:
     rates = jnp.clip(rates * series.reference_rate / series.schedule, LOWEST_RATE, HIGHEST_RATE)
     legs = series.annuity, series.outgo
     annuity, outgo = (jnp.matmul(_TO_PROBES, leg, precision="highest") for leg in legs)
-    returns, errors = rates * annuity - outgo, [jnp.abs(x[-1]) + jnp.abs(x[-2]) for x in legs]
+    rates = computed_once(rates, annuity)
+    returns = computed_once(rates * annuity - outgo, annuity)
+    errors = [jnp.abs(x[-1]) + jnp.abs(x[-2]) for x in legs]
     upper = jnp.where(returns >= 0, rates, jnp.inf).min(axis=0)
     lower, crosses = jnp.where(rates < upper, rates, 0.0).max(axis=0), upper < jnp.inf
 
@@ -86,28 +99,31 @@ def _refined(
     upper: Column,
     wanted: Array,
 ) -> tuple[Column, Array]:
-    """Newton's method within a bracket, on log(income / outgo) against the log of the rate."""
-    near = float(jnp.finfo(lower.dtype).eps) ** 0.5
+    """The secant method within a bracket, on log(income / outgo) against the log of the rate."""
+    near = float(jnp.finfo(lower.dtype).eps) ** (2 / 3)
 
     def gap(logarithm: Column) -> Column:
         annuity, outgo = (
-            series.at(leg, jnp.exp(logarithm), unroll=True)
-            for leg in (series.annuity, series.outgo)
+            series.at(leg, jnp.exp(logarithm)) for leg in (series.annuity, series.outgo)
         )
         return logarithm + jnp.log(jnp.maximum(annuity / outgo, LOWEST_RATE))
 
-    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        trial, lower, upper, _, steps = state
-        value, slope = jax.jvp(gap, (trial,), (jnp.ones_like(trial),))
-        lower, upper = jnp.where(value < 0, trial, lower), jnp.where(value < 0, upper, trial)
-        newton = trial - value / slope
-        done = (jnp.abs(newton - trial) < near) | (lower >= upper)
-        trusted = done | ((lower < newton) & (newton < upper))
-        return jnp.where(trusted, newton, (lower + upper) / 2), lower, upper, done, steps + 1
+    def improve(last: _Trial) -> _Trial:
+        trial, value = last.next, gap(last.next)
+        lower = jnp.where(value < 0, trial, last.lower)
+        upper = jnp.where(value < 0, last.upper, trial)
+        # The first step is the classical one, as if lapse did not respond.
+        step = value * jnp.where(last.steps > 0, (trial - last.at) / (value - last.value), 1.0)
+        done = last.done | (jnp.abs(step) < near) | (upper - lower < near)
+        inside = (lower <= trial - step) & (trial - step <= upper)
+        found = jnp.where(inside, trial - step, jnp.where(done, trial, (lower + upper) / 2))
+        return _Trial(
+            trial, value, jnp.where(last.done, trial, found), lower, upper, done, last.steps + 1
+        )
 
-    found, _, _, done, _ = jax.lax.while_loop(
-        lambda state: jnp.any(wanted & ~state[3]) & (state[4] < _MOST_STEPS),
+    found = jax.lax.while_loop(
+        lambda trial: ~trial.done.all() & (trial.steps < _MOST_STEPS),
         improve,
-        (upper, lower, upper, jnp.zeros_like(wanted), 0),
+        _Trial(upper, upper, upper, lower, upper, ~wanted, 0),
     )
-    return jnp.exp(found), done
+    return jnp.exp(found.next), found.done

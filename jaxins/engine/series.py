@@ -71,16 +71,8 @@ class Series(NamedTuple):
     def by_policy(self, by_line: Float[Array, "*rest lines"]) -> Float[Array, "*rest policies"]:
         return jnp.repeat(by_line, len(self.schedule) // by_line.shape[-1], axis=-1)
 
-    def at(
-        self,
-        coefficients: Float[Array, "orders *legs policies"],
-        rate: Column,
-        unroll: bool = False,
-    ) -> Array:
-        """Clenshaw's sum. Just beyond the levels that it covers, a series stays constant.
-
-        Unrolled, it is quicker, but its reverse pass is far slower.
-        """
+    def at(self, coefficients: Float[Array, "orders policies"], rate: Column) -> Column:
+        """Clenshaw's sum. Just beyond the levels that it covers, a series stays constant."""
         level = above_zero(rate * self.schedule / self.reference_rate) ** self.exponent
         x = (level - self.by_policy(self.bands.level)) / self.by_policy(self.bands.level_radius)
         x = jnp.clip(x, -1.001, 1.001)
@@ -89,7 +81,7 @@ class Series(NamedTuple):
             return (coefficient + 2 * x * sums[0] - sums[1], sums[0]), None
 
         zeros = (jnp.zeros_like(coefficients[0]),) * 2
-        nearer, further = jax.lax.scan(lower, zeros, coefficients, reverse=True, unroll=unroll)[0]
+        nearer, further = jax.lax.scan(lower, zeros, coefficients, reverse=True, unroll=True)[0]
         return nearer - x * further
 
 

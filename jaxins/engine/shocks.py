@@ -11,10 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.decrements import Decrements, Index, YearForces
-from jaxins.engine.devices import compiled
 from jaxins.engine.layout import Block
 from jaxins.engine.rows import Rows
-from jaxins.engine.valuation import decrements_of, each_chunk, forces_of
+from jaxins.engine.valuation import compiled_by_size, decrements_of, each_chunk, forces_of
 from jaxins.engine.values import payments_in, present_values
 from jaxins.errors import InputError
 from jaxins.model.checks import Scalar
@@ -64,7 +63,7 @@ class Shocks(NamedTuple):
     cohort: Any  # and which of them each scenario has.
 
 
-@compiled
+@compiled_by_size
 def block_liabilities(
     assumptions: AbstractAssumptions, shocks: Shocks, block: Block
 ) -> Float[Array, "chunks policies scenarios"]:

@@ -128,9 +128,12 @@ def _premium_slopes(
     held = jax.lax.stop_gradient
 
     def of_chunk(series: Series, rates: Array, weights: Array, premiums: Array) -> Array:
-        legs = jnp.stack([series.annuity, series.outgo, series.margin][:measures], axis=1)
-        annuity, outgo, *margin = series.at(legs, rates)
-        slopes = held(jax.jvp(lambda x: held(series).at(held(legs), x), (rates,), (rates,))[1])
+        legs = [series.annuity, series.outgo, series.margin][:measures]
+        annuity, outgo, *margin = (series.at(leg, rates) for leg in legs)
+        slopes = [
+            held(jax.jvp(lambda x: held(series).at(held(leg), x), (rates,), (rates,))[1])
+            for leg in legs
+        ]
         # This is VAR's slope in the log of the price, through lapse. A reference that moves acts
         # through lapse too, and so it counts as feedback.
         feedback, target = rates * slopes[0] - slopes[1], rates * annuity - outgo
@@ -153,7 +156,7 @@ def _premium_slopes(
     return jax.jacrev(totals)(numbers)
 
 
-@functools.partial(compiled, runs_once=True)
+@functools.partial(compiled, effort="least")
 def _through_motion(numbers: Numbers, assumptions: AbstractAssumptions, slopes: Numbers) -> Numbers:
     def motion(numbers: Numbers) -> Numbers:
         return leaves_by_name({"motion": motion_of(with_leaves(assumptions, numbers))})
