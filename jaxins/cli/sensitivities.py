@@ -45,7 +45,7 @@ def sensitivities(
     """
     import polars as pl
 
-    from jaxins.portfolio.sensitivities import add_totals, interest_risk, sensitivities
+    from jaxins.portfolio.sensitivities import add_totals, find_sensitivities, interest_risk
 
     with machine.started():
         job = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out, per_policy])
@@ -55,12 +55,8 @@ def sensitivities(
         one_by_one = per_policy is not None or job.basis._assumptions(0).response is None
         with job.writing(per_policy) as write:
             for batch in job.batches("Differentiating", _ROWS_AT_ONCE if one_by_one else 2**30):
-                found = sensitivities(
-                    job.basis,
-                    batch.frame,
-                    contract=job.contract,
-                    parameters=parameter,
-                    **job.options,
+                found = find_sensitivities(
+                    job.basis, batch.frame, job.contract, job.options, parameter, interest_risk=True
                 )
                 job.note(batch, found.policies)
                 totals = [add_totals([*totals, found.total])]

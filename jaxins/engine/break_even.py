@@ -24,9 +24,9 @@ from jaxins.engine.cohorts import with_motion
 from jaxins.engine.devices import chunk_size
 from jaxins.engine.roots import Finding, Roots, block_roots
 from jaxins.engine.rows import Rows, select, spelt_out
-from jaxins.engine.series import LEVELS, Bands, Cells, Nodes
+from jaxins.engine.series import LEVELS, Bands, Cells, Nodes, level_of
 
-_FIRST_LEVELS = 3.0  # Up to nine times the reference premium, at an elasticity of a half.
+_FIRST_LEVELS = level_of(3.0)  # Up to nine times the reference premium, at an elasticity of a half.
 _AGE_NODES, _WIDEST_MULTIPLIERS = 7, 4.0  # The second is in logarithms.
 _NARROWEST_BAND, _NARROWEST_LEVELS, _MOST_PASSES = 0.05, 1e-4, 100
 _COHORTS, _POLICIES, _VALUED = 32, 2**15, 2**15  # About the most in a block.
@@ -102,7 +102,7 @@ def _next_bands(bands: Bands, lives: Lives, finding: np.ndarray) -> Bands:
         return middle + np.where(own < middle, -less, less), radius - less
 
     onwards, radius = finding == Finding.NONE_SO_FAR, bands.level_radius
-    new_radius = radius * np.select([onwards, finding == Finding.LEVELS_TOO_WIDE], [3, 0.5], 1)
+    new_radius = radius * np.select([onwards, finding == Finding.LEVELS_TOO_WIDE], [1.5, 0.5], 1)
     return Bands(
         *halved(bands.age, bands.age_radius, lives.age),
         *halved(bands.log_multiplier, bands.multiplier_radius, np.log(lives.multiplier)),
@@ -162,7 +162,7 @@ def solve_in_bulk(assumptions: AbstractAssumptions, rows: Rows, advance: Advance
         room = np.where(
             finding == Finding.BANDS_TOO_WIDE,
             (last.age_radius + last.multiplier_radius) / _NARROWEST_BAND,
-            last.level_radius / np.maximum(last.level, 1) / _NARROWEST_LEVELS,
+            last.level_radius / _NARROWEST_LEVELS,
         )
         if not len(left := left[room > 1]):
             break

@@ -41,17 +41,18 @@ class Decrements(NamedTuple):
     shock: Callable[[YearForces, Rows, Index], YearForces] | None = None
     table: Float[Array, "years paths weights"] | None = None
 
+    def whole_years(self, paths: Rows) -> Weights:
+        """By policy year and path, from a policy of each path. A curve must run from issue."""
+        return self.weights_in(paths._replace(phase=None), None, np.arange(self.years)[:, None])
+
     def tabulated(self, paths: Rows) -> Self:
-        """With each path's weights for whole years worked out once. A curve must run from issue."""
-        years, numbers = np.arange(self.years)[:, None], np.arange(len(paths.duration))
-        weights = self.weights_in(paths._replace(phase=None), numbers, years)
-        return self._replace(table=jnp.stack(jax.tree.leaves(weights), axis=-1))
+        """With those weights worked out once, for all the policies on each path."""
+        return self._replace(table=jnp.stack(jax.tree.leaves(self.whole_years(paths)), axis=-1))
 
     def looked_up(self, rows: Rows, path_of: Index, year: Index) -> Weights:
         """`weights_in` from the table, for a year that starts a year or more after valuation."""
         assert self.table is not None
-        index = jnp.minimum(year, self.years - 1) * self.table.shape[1] + path_of
-        found = read_entries(self.table.reshape(-1, self.table.shape[2]), index).T
+        found = read_entries(self.table, (jnp.minimum(year, self.years - 1), path_of)).T
         if rows.timing.inflation is None:
             return Weights(*found)
         since_issue = (1 + rows.timing.inflation) ** rows.duration
@@ -59,15 +60,18 @@ class Decrements(NamedTuple):
             inflated=(found[4] / since_issue, found[5] / since_issue)
         )
 
-    def forces_in(self, rows: Rows, path_of: Index, year: Index) -> YearForces:
-        known, sides, paths = self.forces.shape
-        first = jnp.clip(year, 0, known - 1) * (sides * paths) + path_of
-        found = YearForces(
-            *(read_entries(self.forces.ravel(), first + side * paths) for side in range(sides))
-        )
+    def forces_in(self, rows: Rows, path_of: Index | None, year: Index) -> YearForces:
+        """With no `path_of`, the rows are the paths themselves, and `year` is a column for all."""
+        known = year.clip(0, len(self.forces) - 1)
+        if path_of is None:
+            found = YearForces(*jnp.unstack(read_entries(self.forces, known[:, 0]), axis=1))
+        else:
+            found = YearForces(*read_entries(self.forces, (known, slice(None), path_of)).T)
         return found if self.shock is None else self.shock(found, rows, year)
 
-    def span_in(self, rows: Rows, path_of: Index, year: Index, length: Column | float) -> Span:
+    def span_in(
+        self, rows: Rows, path_of: Index | None, year: Index, length: Column | float
+    ) -> Span:
         """The last `length` of a policy year."""
         forces, renewal = self.forces_in(rows, path_of, year), None
         if forces.leaving is not None:
@@ -76,7 +80,7 @@ class Decrements(NamedTuple):
         return Span.of(forces.mortality, forces.lapse, length, rows.timing, renewal)
 
     def weights_in(
-        self, rows: Rows, path_of: Index, year: Index, opens: Bool[Any, ""] = np.False_
+        self, rows: Rows, path_of: Index | None, year: Index, opens: Bool[Any, ""] = np.False_
     ) -> Weights:
         """As of a policy year's start.
 

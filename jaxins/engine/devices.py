@@ -113,7 +113,6 @@ def cpu_options(effort: str = "most") -> dict[str, Any]:
         # One kernel for each sum, and one core for each block.
         "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     } | ({"xla_backend_optimization_level": 0} if effort == "least" else {})
-    options |= eval(os.environ.get("XO", "{}"))
     # The older emitters take half the time, but leave a kernel that works in place unvectorised.
     quickly = options | {"xla_cpu_use_fusion_emitters": False}
     for choice in [options] if effort == "most" else [quickly, options]:

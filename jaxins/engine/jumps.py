@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxins.engine.blocks import Numbers, kinds_of
 from jaxins.engine.cohorts import ByPath, Forces
 from jaxins.engine.rows import Pattern
-from jaxins.engine.series import chebyshev_points, to_series
+from jaxins.engine.series import chebyshev_points, chebyshev_polynomials, to_series
 from jaxins.model.renewal import NOTICED, Renewal
 from jaxins.solvers.grid.renewing import WHOLE_RISE
 
@@ -72,11 +72,7 @@ def at_jump_nodes(prices: ByPath, years: Int[Any, "nodes cohorts"]) -> tuple[ByP
     least, most = jax.lax.stop_gradient((jumps.min(axis=0), jumps.max(axis=0)))
     middle, radius = (least + most) / 2, (most - least) / 2
     position = (jumps - middle) / jnp.where(radius > 0, radius, 1.0)
-
-    def higher(known: tuple[Array, Array], _: None) -> tuple[Any, Array]:
-        return (known[1], 2 * position * known[1] - known[0]), known[0]
-
-    polynomials = jax.lax.scan(higher, (jnp.ones_like(position), position), length=nodes)[1]
+    polynomials = chebyshev_polynomials(position, nodes)
     weights = jnp.einsum("on,opc->npc", to_series(nodes), polynomials, precision="highest")
     return prices[:, :1] * jnp.exp(later * (middle + points[:, None] * radius)), weights
 

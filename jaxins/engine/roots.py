@@ -12,11 +12,20 @@ from numpy.polynomial import chebyshev
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.decrements import Column
 from jaxins.engine.devices import compiled
-from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series, rounding
+from jaxins.engine.series import (
+    LEVELS,
+    Cells,
+    Nodes,
+    Series,
+    chebyshev_sum,
+    map_series,
+    power_at,
+    rounding,
+)
 from jaxins.pricing.search import HIGHEST_RATE, LOWEST_RATE
 from jaxins.solvers.special import computed_once
 
-_PROBES = chebyshev.chebpts2(LEVELS + 1)
+_PROBES = chebyshev.chebpts2(24)
 _TO_PROBES = chebyshev.chebvander(_PROBES, LEVELS - 1)
 _TOLERANCE = 1e-10
 _MOST_STEPS = 60
@@ -57,9 +66,9 @@ def block_roots(assumptions: AbstractAssumptions, nodes: Nodes, cells: Cells) ->
 def _roots(series: Series) -> Roots:
     """VAR is probed across the levels, and its first change of sign is refined."""
     levels = series.bands.level + _PROBES[:, None] * series.bands.level_radius
-    rates = series.by_policy(jnp.maximum(levels, 0) ** (1 / series.exponent))
+    rates = series.by_policy(power_at(jnp.maximum(levels, 0)) ** (1 / series.exponent))
     rates = jnp.clip(rates * series.reference_rate / series.schedule, LOWEST_RATE, HIGHEST_RATE)
-    legs = series.annuity, series.outgo
+    legs = (coefficients := series.coefficients).annuity, coefficients.outgo
     annuity, outgo = (jnp.matmul(_TO_PROBES, leg, precision="highest") for leg in legs)
     rates = computed_once(rates, annuity)
     returns = computed_once(rates * annuity - outgo, annuity)
@@ -74,15 +83,15 @@ def _roots(series: Series) -> Roots:
     highest = here + peak + 10 * (rates[1:-1] * errors[0] + errors[1])
     hidden = jnp.where(rates[1:-1] < jnp.where(crosses, lower, upper), highest, 0.0).max(axis=0) > 0
 
-    costs_nothing = series.outgo[0] == 0
+    costs_nothing = coefficients.outgo[0] == 0
     wanted = crosses & ~costs_nothing & (lower > 0)
-    rate, accurate = _refined(series, jnp.log(lower), jnp.log(upper), wanted)
+    rate, accurate = _refined(series, legs, jnp.log(lower), jnp.log(upper), wanted)
     for leg, error in zip(legs, errors, strict=True):
         accurate &= error <= max(_TOLERANCE, rounding()) * jnp.abs(leg[0])
     findings = {
         Finding.NO_VALUE: ~jnp.isfinite(returns[0] + returns[-1])
         | (crosses & ~wanted & ~costs_nothing),
-        Finding.BANDS_TOO_WIDE: ~series.fits_bands,
+        Finding.BANDS_TOO_WIDE: ~series.by_policy(series.fits_bands),
         Finding.LEVELS_TOO_WIDE: hidden | (wanted & ~accurate),
         Finding.ROOT: crosses,
         Finding.NO_ROOT: rates[-1] >= HIGHEST_RATE,
@@ -95,6 +104,7 @@ def _roots(series: Series) -> Roots:
 
 def _refined(
     series: Series,
+    legs: tuple[Array, Array],
     lower: Column,
     upper: Column,
     wanted: Array,
@@ -103,9 +113,8 @@ def _refined(
     near = float(jnp.finfo(lower.dtype).eps) ** (2 / 3)
 
     def gap(logarithm: Column) -> Column:
-        annuity, outgo = (
-            series.at(leg, jnp.exp(logarithm)) for leg in (series.annuity, series.outgo)
-        )
+        position = series.position(jnp.exp(logarithm))
+        annuity, outgo = (chebyshev_sum(leg, position) for leg in legs)
         return logarithm + jnp.log(jnp.maximum(annuity / outgo, LOWEST_RATE))
 
     def improve(last: _Trial) -> _Trial:

@@ -1,19 +1,19 @@
 """Both stages at many prices at once: each policy's legs as a Chebyshev series in its price.
 
-The series is in the *level*: the price over the reference, raised to the elasticity. The legs are
-smooth in that, and linear in a contract's amounts. So policies that differ only in amounts and
-premiums form a *cell*, which is valued once at each node. Where a book has very many fractional
-ages or multipliers, a cell covers a band of them, and is interpolated across that band too.
+The series is in the *level*, which is a logarithm of the multiple on lapse. The legs are smooth in
+that, and linear in a contract's amounts. So policies that differ only in amounts and premiums form
+a *cell*, which is valued once at each node. Where a book has very many fractional ages or
+multipliers, a cell covers a band of them, and is interpolated across that band too.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 from numpy.polynomial import chebyshev
 
 from jaxins.bases.anchoring import LEAST_REFERENCE
@@ -21,12 +21,14 @@ from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.engine.cohorts import forces_at_multiples, without_jumps, years_followed
 from jaxins.engine.decrements import Column, Decrements
 from jaxins.engine.rows import Rows, select
-from jaxins.engine.values import present_values, years_of_change
+from jaxins.engine.values import values_at_issue, years_of_change
+from jaxins.model.checks import arrays_of
 from jaxins.pricing.case import above_zero
 from jaxins.pricing.contract import AMOUNTS, BY_YEAR
 from jaxins.pricing.payments import Payments
 
-LEVELS = 23
+LEVELS = 17
+_KNEE = 1.7  # With this, 17 levels are as accurate as 23 that are even in the power.
 _BAND_TOLERANCE = 1e-9
 _CHUNK = 1024  # Policies whose series fit a core's cache.
 _einsum = functools.partial(jnp.einsum, precision="highest")
@@ -56,33 +58,95 @@ class Cells(NamedTuple):
     cohorts: Int[Any, " cohorts"]  # A line of each cohort.
 
 
+class Legs(NamedTuple):
+    """Per unit of sum insured, VAR = premium rate · annuity - outgo."""
+
+    annuity: Float[Array, "*orders policies"]  # After the expenses on the premium, and the margin.
+    margin: Float[Array, "*orders policies"]
+    outgo: Float[Array, "*orders policies"]
+
+    @classmethod
+    def of(
+        cls, units: Float[Array, "payments *orders lines #width"], terms: dict[str, Any]
+    ) -> Self:
+        """From the value of each kind of payment, for a unit of its amount."""
+        amounts = Payments.due(terms | {"term": 1, "premium_term": 1}, jnp.zeros(()))
+        paid = jax.tree.map(jnp.multiply, Payments(*units), amounts)
+        margin = paid.premium * terms["profit_margin"]
+        legs = paid.premium - paid.premium_expense - margin, margin, paid.outgo
+        return cls(*(leg.reshape(*leg.shape[:-2], -1) for leg in legs))
+
+
 class Series(NamedTuple):
-    """For some policies, per unit of sum insured."""
+    """For some lines of policies. Their first order is the value at a level reference premium."""
 
-    annuity: Float[Array, "orders policies"]  # After the expenses on the premium, and the margin.
-    margin: Float[Array, "orders policies"]
-    outgo: Float[Array, "orders policies"]
-    reference_rate: Column  # The classical one, if the policy has none.
-    schedule: Column  # A multiple on all its premiums.
+    units: Float[Array, "payments orders lines #width"]
+    rows: Rows
     exponent: Array
-    bands: Bands  # Shaped by lines.
-    fits_bands: Bool[Array, " policies"]
+    bands: Bands
+    fits_bands: Bool[Array, " lines"]
 
-    def by_policy(self, by_line: Float[Array, "*rest lines"]) -> Float[Array, "*rest policies"]:
-        return jnp.repeat(by_line, len(self.schedule) // by_line.shape[-1], axis=-1)
+    @property
+    def coefficients(self) -> Legs:
+        return Legs.of(self.units[:, 1:], self.rows.terms)
 
-    def at(self, coefficients: Float[Array, "orders policies"], rate: Column) -> Column:
-        """Clenshaw's sum. Just beyond the levels that it covers, a series stays constant."""
-        level = above_zero(rate * self.schedule / self.reference_rate) ** self.exponent
+    @property
+    def reference_rate(self) -> Column:
+        """The classical one, if the policy has none."""
+        annuity, _, outgo = Legs.of(self.units[:, 0], self.rows.terms | {"premium_schedule": 1.0})
+        classical = jnp.maximum(outgo / jnp.where(annuity > 0, annuity, jnp.nan), LEAST_REFERENCE)
+        given = self.rows.reference_rate.ravel()
+        return jnp.where(given > 0, given, classical)
+
+    @property
+    def schedule(self) -> Column:
+        """A multiple on all of a policy's premiums."""
+        return self.rows.terms["premium_schedule"].ravel()
+
+    def by_policy(self, by_line: Shaped[Array, "*rest lines"]) -> Shaped[Array, "*rest policies"]:
+        return jnp.repeat(by_line, self.rows.duration.shape[1], axis=-1)
+
+    def position(self, rate: Column) -> Column:
+        """From -1 to 1. Just beyond the levels that it covers, a series stays constant."""
+        level = level_of(above_zero(rate * self.schedule / self.reference_rate) ** self.exponent)
         x = (level - self.by_policy(self.bands.level)) / self.by_policy(self.bands.level_radius)
-        x = jnp.clip(x, -1.001, 1.001)
+        return jnp.clip(x, -1.001, 1.001)
 
-        def lower(sums: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
-            return (coefficient + 2 * x * sums[0] - sums[1], sums[0]), None
+    def weighted(self, polynomials: Float[Array, "orders policies"]) -> Legs:
+        """The sum over orders. Taken before the amounts come in, its reverse pass is a product."""
+        units, weights = self.units[:, 1:], polynomials.reshape(LEVELS, *self.rows.duration.shape)
+        if units.shape[-1] > 1:
+            return Legs.of(jnp.sum(units * weights, axis=1), self.rows.terms)
+        return Legs.of(_einsum("sol,olw->slw", units[..., 0], weights), self.rows.terms)
 
-        zeros = (jnp.zeros_like(coefficients[0]),) * 2
-        nearer, further = jax.lax.scan(lower, zeros, coefficients, reverse=True, unroll=True)[0]
-        return nearer - x * further
+
+def level_of(power: Any) -> Any:
+    """`power` is the price over the reference, raised to the elasticity."""
+    return arrays_of(power).log1p(power / _KNEE)
+
+
+def power_at(level: Array) -> Array:
+    return _KNEE * jnp.expm1(level)
+
+
+def chebyshev_sum(coefficients: Float[Array, "orders policies"], position: Column) -> Column:
+    """By Clenshaw's recurrence, which is unrolled into one kernel."""
+
+    def lower(sums: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
+        return (coefficient + 2 * position * sums[0] - sums[1], sums[0]), None
+
+    zeros = (jnp.zeros_like(position),) * 2
+    nearer, further = jax.lax.scan(lower, zeros, coefficients, reverse=True, unroll=True)[0]
+    return nearer - position * further
+
+
+def chebyshev_polynomials(
+    position: Float[Array, "*rest"], count: int
+) -> Float[Array, "count *rest"]:
+    def higher(known: tuple[Array, Array], _: None) -> tuple[Any, Array]:
+        return (known[1], 2 * position * known[1] - known[0]), known[0]
+
+    return jax.lax.scan(higher, (jnp.ones_like(position), position), length=count)[1]
 
 
 def rounding() -> float:
@@ -111,7 +175,7 @@ def map_series(
         legs, fits, rows, bands, *columns = inputs
         legs = _at_positions(legs, rows.lives, bands)
         return function(
-            _series(legs, rows, bands, fits, response.exponent), *map(jnp.ravel, columns)
+            Series(legs, rows, response.exponent, bands, fits), *map(jnp.ravel, columns)
         )
 
     lines, width = cells.policies.duration.shape
@@ -151,38 +215,35 @@ def _at_nodes(
         ).ravel(),
         *jax.tree.map(lambda x: jnp.tile(x, points), lives[2:]),
     )
-    levels = (bands.level + chebyshev_points(LEVELS)[:, None] * bands.level_radius)[None]
+    powers = power_at(bands.level + chebyshev_points(LEVELS)[:, None] * bands.level_radius)[None]
     jumps = None
     if (schedule := cells.patterns.get("premium_schedule")) is not None:
         prices, jumps = without_jumps(assumptions, above_zero(schedule[cells.cohorts].T[:, None]))
-        levels *= prices**response.exponent
+        powers *= prices**response.exponent
         jumps = None if jumps is None else jnp.tile(jumps, (1, LEVELS, points))
-    multiples = jnp.tile(response.factor_at_power(levels), (years // len(levels), 1, points))
+    multiples = jnp.tile(response.factor_at_power(powers), (years // len(powers), 1, points))
     forces = forces_at_multiples(
         assumptions, lives, multiples, first.terms["term"].max(), None, jumps
     )
 
-    copies, lines = (1 + LEVELS) * points, len(cells.cohort_of)
-    rows = jax.tree.map(
-        lambda x: jnp.tile(x, (copies, 1)[: x.ndim]), first._replace(patterns=cells.patterns)
+    copies, interest = (1 + LEVELS) * points, assumptions.interest
+    units = first.terms | dict.fromkeys((*AMOUNTS, *BY_YEAR), 1.0)
+    rows = first.at_issue()._replace(terms=units, patterns=cells.patterns)
+    paths = jax.tree.map(lambda x: jnp.tile(x[cells.cohorts], copies), first.at_issue())
+    weights = Decrements(forces, interest, years_of_change(forces, interest, rows)).whole_years(
+        paths
     )
+    path_of = np.arange(copies)[:, None] * len(cells.cohorts) + cells.cohort_of
+    values = jnp.stack(values_at_issue(weights, rows, path_of))
     if schedule is not None:
-        rows.patterns["premium_schedule"] = (
-            rows.patterns["premium_schedule"].at[: points * lines].set(1)
+        level = rows._replace(
+            patterns=rows.patterns | {"premium_schedule": jnp.ones_like(schedule)}
         )
-    units = dict.fromkeys((*AMOUNTS, *BY_YEAR), 1.0)
-    paths = jax.tree.map(lambda x: jnp.tile(x[cells.cohorts], copies), first)._replace(
-        patterns=cells.patterns
-    )
-    interest = assumptions.interest
-    decrements = Decrements(forces, interest, years_of_change(forces, interest, rows))
-    values = present_values(
-        decrements.tabulated(paths.at_issue()),
-        rows.at_issue()._replace(terms=rows.terms | units),
-        jnp.ravel(np.arange(copies)[:, None] * len(cells.cohorts) + cells.cohort_of),
-        lambda paid, _: paid,
-    )
-    return jnp.stack(values).reshape(-1, 1 + LEVELS, points, lines)
+        weights = jax.tree.map(lambda x: x[:, : points * len(cells.cohorts)], weights)
+        values = values.at[:2, :points].set(
+            jnp.stack(values_at_issue(weights, level, path_of[:points])[:2])
+        )
+    return values.reshape(len(values), 1 + LEVELS, points, -1)
 
 
 ByLine = Float[Array, "lines legs orders ages multipliers"]
@@ -206,7 +267,7 @@ def _at_positions(
 
     def polynomials(values: Array, middle: Array, radius: Array, count: int) -> Array:
         position = (values - middle[:, None]) / jnp.where(radius > 0, radius, 1.0)[:, None]
-        return jnp.cos(np.arange(count)[:, None] * jnp.arccos(jnp.clip(position, -1, 1))[:, None])
+        return chebyshev_polynomials(jnp.clip(position, -1, 1), count).swapaxes(0, 1)
 
     ages = polynomials(lives.age, bands.age, bands.age_radius, nodes[0])
     multipliers = polynomials(
@@ -215,28 +276,3 @@ def _at_positions(
     weights = (ages[:, :, None] * multipliers[:, None]).reshape(len(legs), -1, ages.shape[-1])
     found = jnp.matmul(legs.reshape(len(legs), -1, weights.shape[1]), weights, precision="highest")
     return jnp.moveaxis(found.reshape(*legs.shape[:3], -1), 0, 2)
-
-
-def _series(
-    unit_legs: Float[Array, "legs orders lines #width"],
-    rows: Rows,
-    bands: Bands,
-    fits: Array,
-    exponent: Array,
-) -> Series:
-    legs, terms, schedule = Payments(*unit_legs), rows.terms, rows.terms["premium_schedule"]
-    amounts = Payments.due(
-        terms | {"premium_schedule": 1.0, "term": 1, "premium_term": 1}, jnp.zeros(())
-    )
-    paid = jax.tree.map(jnp.multiply, legs, amounts)
-    margin = paid.premium * terms["profit_margin"]
-    annuity = paid.premium - paid.premium_expense - margin
-    classical = jnp.maximum(
-        paid.outgo[0] / jnp.where(annuity[0] > 0, annuity[0], jnp.nan), LEAST_REFERENCE
-    )
-    reference = jnp.where(rows.reference_rate > 0, rows.reference_rate, classical).ravel()
-    annuity, margin, outgo = (
-        x[1:].reshape(LEVELS, -1) for x in (annuity * schedule, margin * schedule, paid.outgo)
-    )
-    fits = jnp.repeat(fits, schedule.shape[1])
-    return Series(annuity, margin, outgo, reference, schedule.ravel(), exponent, bands, fits)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.break_even import Plan, Shape
@@ -20,10 +21,21 @@ from jaxins.engine.derivatives import EXPENSES
 from jaxins.engine.devices import compiled, release_memory
 from jaxins.engine.layout import Block, Layout
 from jaxins.engine.rows import Rows, model_points, select
-from jaxins.engine.series import Bands, Cells, Nodes, Series, map_series
+from jaxins.engine.series import (
+    LEVELS,
+    Bands,
+    Cells,
+    Nodes,
+    Series,
+    chebyshev_polynomials,
+    map_series,
+)
 from jaxins.engine.valuation import block_values, is_on_tables
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.pricing.contract import AMOUNTS
+
+# From the values of Chebyshev's polynomials to their slopes.
+_SLOPES = np.pad(chebyshev.chebder(np.eye(LEVELS)), ((0, 1), (0, 0))).T
 
 Numbers = dict[str, Any]
 """By path in the assumptions. An expense has two rows: a change added, and one in proportion."""
@@ -74,16 +86,18 @@ def total_slopes(
         )
         return {path: np.stack([0 * x, 0 * x, x]) for path, x in found.items()}
 
-    kinds = np.unique(on_tables[paid]).tolist()
-    parts = at_once(of_premiums, *(functools.partial(of_values, kind) for kind in kinds))
+    scalars = {path: known[path] for path in paths if not np.ndim(known[path])}
+    *parts, of_motion = at_once(
+        of_premiums,
+        *(functools.partial(of_values, kind) for kind in np.unique(on_tables[paid]).tolist()),
+        # Only single numbers can bear on how health moves.
+        lambda: jax.device_get(_motion_slopes(scalars, assumptions)) if scalars else {},
+    )
     release_memory()
     totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
-    scalars = {path: known[path] for path in paths if not np.ndim(known[path])}
-    if scalars:  # Only they can bear on how health moves.
-        for path, slopes in _through_motion(
-            scalars, assumptions, {p: totals[p] for p in motion}
-        ).items():
-            totals[path] += np.asarray(slopes)
+    for part, by_scalar in of_motion.items():
+        for path, slopes in by_scalar.items():
+            totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
     return {path: totals[path] for path in paths}
 
 
@@ -128,21 +142,23 @@ def _premium_slopes(
     held = jax.lax.stop_gradient
 
     def of_chunk(series: Series, rates: Array, weights: Array, premiums: Array) -> Array:
-        legs = [series.annuity, series.outgo, series.margin][:measures]
-        annuity, outgo, *margin = (series.at(leg, rates) for leg in legs)
-        slopes = [
-            held(jax.jvp(lambda x: held(series).at(held(leg), x), (rates,), (rates,))[1])
-            for leg in legs
-        ]
+        position, by_log_rate = jax.jvp(series.position, (rates,), (rates,))
+        polynomials = chebyshev_polynomials(held(position), LEVELS)
+        slopes = held(series).weighted(jnp.matmul(_SLOPES, polynomials, precision="highest"))
+        # The polynomials are held, and the position's own change is put back to first order.
+        legs, moved = series.weighted(polynomials), position - held(position)
+        annuity, margin, outgo = (
+            leg + slope * moved for leg, slope in zip(legs, slopes, strict=True)
+        )
         # This is VAR's slope in the log of the price, through lapse. A reference that moves acts
         # through lapse too, and so it counts as feedback.
-        feedback, target = rates * slopes[0] - slopes[1], rates * annuity - outgo
+        feedback = (rates * slopes.annuity - slopes.outgo) * held(by_log_rate)
+        target = rates * annuity - outgo
         direct = target + feedback * jnp.log(series.reference_rate)
         slope = held(annuity) + feedback / jnp.where(rates > 0, rates, 1.0)
-        values = [jnp.isnan(premiums) * (target + rates * x) for x in margin]
-        return jnp.sum(
-            jnp.stack([-target / slope, -direct / held(annuity), *values]) * weights, axis=1
-        )
+        value = jnp.isnan(premiums) * (target + rates * margin)
+        found = -target / slope, -direct / held(annuity), value
+        return jnp.sum(jnp.stack(found[:measures]) * weights, axis=1)
 
     def totals(numbers: Numbers) -> Array:
         rows, patterns = _with_expenses(numbers, cells.policies, cells.patterns)
@@ -157,8 +173,8 @@ def _premium_slopes(
 
 
 @functools.partial(compiled, effort="least")
-def _through_motion(numbers: Numbers, assumptions: AbstractAssumptions, slopes: Numbers) -> Numbers:
+def _motion_slopes(numbers: Numbers, assumptions: AbstractAssumptions) -> dict[str, Numbers]:
     def motion(numbers: Numbers) -> Numbers:
         return leaves_by_name({"motion": motion_of(with_leaves(assumptions, numbers))})
 
-    return jax.vmap(jax.vjp(motion, numbers)[1])(slopes)[0]
+    return jax.jacfwd(motion)(numbers)

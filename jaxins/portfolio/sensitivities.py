@@ -189,12 +189,28 @@ def sensitivities(
     >>> total.filter(parameter="mortality.table")["value"].round(3).to_list()
     [-1000.0]
     """
-    basis, wanted = as_basis(basis), [parameters] if isinstance(parameters, str) else parameters
     with on_platform(device):
-        portfolio, labels = Portfolio.of(basis, policies, contract, Options(**options)), Labels()
-        priced, parts = Priced.blank(len(portfolio.policies)), []
-        for group in portfolio.groups:
-            parts.append(GroupSlopes(basis, group, paths_of(group, wanted), labels, progress))
-            priced.fill(group.members, parts[-1].priced)
+        return find_sensitivities(
+            as_basis(basis), policies, contract, options, parameters, progress
+        )
+
+
+def find_sensitivities(
+    basis: AbstractBasis,
+    policies: Any,
+    contract: Contract | None,
+    options: BookOptions,
+    parameters: Sequence[str] | None,
+    advance: Advance | None = None,
+    interest_risk: bool = False,
+) -> Sensitivities:
+    """It saves time to say that the `interest_risk` will be wanted."""
+    wanted = [parameters] if isinstance(parameters, str) else parameters
+    portfolio, labels = Portfolio.of(basis, policies, contract, Options(**options)), Labels()
+    priced, parts = Priced.blank(len(portfolio.policies)), []
+    for group in portfolio.groups:
+        paths = paths_of(group, wanted)
+        parts.append(GroupSlopes(basis, group, paths, labels, advance, interest_risk))
+        priced.fill(group.members, parts[-1].priced)
     priced.rates[priced.status != Status.OK] = np.nan
     return Sensitivities(priced_frame(portfolio, priced), portfolio, priced, labels, parts)

@@ -11,7 +11,7 @@ import polars as pl
 from jaxins.bases.basis import AbstractBasis
 from jaxins.engine.book import Group
 from jaxins.engine.break_even import Solved
-from jaxins.engine.chunks import Advance, map_chunks
+from jaxins.engine.chunks import Advance, at_once, map_chunks
 from jaxins.engine.derivatives import EXPENSES, Slopes, direct_slopes, kernel_slopes
 from jaxins.engine.devices import core_count, with_settings
 from jaxins.engine.direct import Priced, by_style, map_distinct
@@ -75,7 +75,10 @@ class _Part(NamedTuple):
 
 
 class GroupSlopes:
-    """`totals` covers the policies that were priced in bulk, and `solved` the others."""
+    """`totals` covers the policies that were priced in bulk, and `solved` the others.
+
+    With `interest_risk`, the repricing for that goes on while the totals are compiled.
+    """
 
     def __init__(
         self,
@@ -84,6 +87,7 @@ class GroupSlopes:
         paths: tuple[str, ...],
         labels: Labels,
         advance: Advance | None,
+        interest_risk: bool,
     ):
         self.priced, series = price_rows(group.assumptions, given := group.rows)
         rates, returns, _, status = self.priced
@@ -100,17 +104,23 @@ class GroupSlopes:
         self._has_value, self._paths = bool((~unpaid | earning).any()), paths
         self._entries = functools.partial(entries_of, basis, group, paths, labels)
 
+        self._repriced = functools.cache(with_settings(self._repriced_at_shifts))
         in_bulk, self.totals = np.zeros(len(rates), bool), []
         if series is not None:
             in_bulk = (status == Status.OK) & (series.roots.finding == Finding.ROOT)
-            self.totals = self._totals(given, series, in_bulk, advance) if in_bulk.any() else []
+        if series is not None and in_bulk.any():
+            find = functools.partial(self._totals, given, series, in_bulk, advance)
+            self.totals = at_once(find, *[self._repriced] * interest_risk)[0]
             in_bulk &= bool(self.totals)
         self.solved = self._own_slopes((status == Status.OK) & ~in_bulk, advance)
         # These take milliseconds a policy, so they wait until they are asked for.
         self.others = functools.cache(with_settings(lambda: self._own_slopes(in_bulk, None)))
-        self.at_shifted_interest = with_settings(self._at_shifted_interest)
 
-    def _at_shifted_interest(self) -> list[Priced]:
+    def at_shifted_interest(self) -> list[Priced]:
+        lower, higher = self._repriced()
+        return [lower, self.priced, higher]
+
+    def _repriced_at_shifts(self) -> list[Priced]:
         _, _, assumptions, rows = self.group
         forces = {
             p: x for p, x in leaves_by_name(assumptions).items() if public_name(p) == "interest"
@@ -120,7 +130,7 @@ class GroupSlopes:
             moved = {path: shifted(force, shift) for path, force in forces.items()}
             return price_rows(with_leaves(assumptions, moved), rows)[0]
 
-        return [reprice(-SHIFT), self.priced, reprice(SHIFT)]
+        return [reprice(-SHIFT), reprice(SHIFT)]
 
     def _totals(
         self, given: Rows, series: Solved, members: np.ndarray, advance: Advance | None

@@ -1,5 +1,6 @@
 """A contract's payments by policy year, and what they are worth on a cohort."""
 
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -64,13 +65,17 @@ class Payments(NamedTuple):
             initial_expense=(year == 0) * terms["initial_expense"],
         )
 
-    def weighted(
-        self, in_force: Array, deaths: Array, lapses: Array, lasting: Array, inflated: Any = None
+    @classmethod
+    def applying_to(
+        cls, in_force: Array, deaths: Array, lapses: Array, lasting: Array, inflated: Any = None
     ) -> Self:
-        """Each payment times the value, or the number, of those to whom it applies."""
+        """For each payment, the value, or the number, of those to whom it applies."""
         serviced, settled = inflated or (in_force, deaths)
-        weights = (in_force, in_force, serviced, deaths, settled, lapses, lasting, jnp.ones(()))
-        return type(self)(*(part * weight for part, weight in zip(self, weights, strict=True)))
+        return cls(in_force, in_force, serviced, deaths, settled, lapses, lasting, jnp.ones(()))
+
+    def weighted(self, *weights: Any) -> Self:
+        """Each payment times its part of `applying_to`."""
+        return type(self)(*map(operator.mul, self, self.applying_to(*weights)))
 
     def on(self, yearly: Yearly, force: ByYear) -> Self:
         """Each year's payments, valued at its start, per life then in force."""

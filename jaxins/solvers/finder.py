@@ -41,6 +41,6 @@ class Finder(NamedTuple):
         return jax.lax.fori_loop(1, self.most_in_a_bucket, past_next_edge, step)
 
 
-def read_entries(table: Array, index: Array) -> Array:
+def read_entries(table: Array, index: Any) -> Array:
     """`table[index]`, without the checks that would double its cost."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

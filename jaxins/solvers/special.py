@@ -35,17 +35,29 @@ def polynomial(coefficients: tuple[float, ...], x: Values) -> Values:
 def _polynomial_jvp(
     coefficients: tuple[float, ...], primals: tuple[Values], tangents: tuple[Values]
 ) -> tuple[Values, Values]:
-    derivative = tuple(n * coefficient for n, coefficient in enumerate(coefficients))[1:]
-    return polynomial(coefficients, *primals), polynomial(derivative, *primals) * tangents[0]
+    slope = polynomial(_derivative(coefficients), *primals)
+    return polynomial(coefficients, *primals), slope * tangents[0]
+
+
+def _derivative(coefficients: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(n * coefficient for n, coefficient in enumerate(coefficients))[1:]
 
 
 _EXPREL_SERIES = tuple(1 / math.factorial(n + 1) for n in range(13))
 
 
+@jax.custom_jvp
 @jax.jit
 def exprel(x: Values) -> Values:
     """(exp(x) - 1) / x, which is 1 at 0."""
     return exprel_from(x, jnp.exp(x))
+
+
+@exprel.defjvp
+def _exprel_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    """One residual for reverse mode, where JAX's own would keep five."""
+    value = exprel(x := primals[0])
+    return value, exprel_slope(x, value, jnp.exp(x)) * tangents[0]
 
 
 @jax.jit
@@ -55,6 +67,14 @@ def exprel_from(x: Values, exponential: Values) -> Values:
     series = polynomial(_EXPREL_SERIES, jnp.where(small, x, 0.0))
     # The division comes last, so that XLA does not repeat the series for each reader.
     return jnp.where(small, series, exponential - 1) / jnp.where(small, 1.0, x)
+
+
+@jax.jit
+def exprel_slope(x: Values, value: Values, exponential: Values) -> Values:
+    """The derivative of `exprel`, from its value and from exp(x)."""
+    small = jnp.abs(x) < 0.2
+    series = polynomial(_derivative(_EXPREL_SERIES), jnp.where(small, x, 0.0))
+    return jnp.where(small, series, exponential - value) / jnp.where(small, 1.0, x)
 
 
 def _weideman_series(terms: int) -> tuple[float, tuple[float, ...]]:

@@ -1,7 +1,7 @@
 """Deaths and lapses on the grid's cells. Trailing axes hold many cohorts side by side."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxins.model.table import CLOSING_HAZARD
 from jaxins.solvers.life_table import equivalent_hazards
-from jaxins.solvers.special import exprel_from
+from jaxins.solvers.special import exprel_from, exprel_slope
 
 Masses = Float[Array, "cells *cohorts"]
 OnCells = Float[Any, "2 cells *#cohorts"]
@@ -18,6 +18,7 @@ Pair = Float[Array, "2 *cohorts"]  # For mortality, and for lapse.
 
 HOLDING = "holding factors"  # For `jax.checkpoint` to keep, as they take longest to find again.
 _EXTINCT = 1e6  # A hazard, over one time step, that nobody survives.
+_EMPTY = 1e-30  # A cell's mass.
 _MOST_TURNS = 50
 
 
@@ -27,20 +28,73 @@ def thinned(masses: Masses, rates: OnCells, time: Array | float = 1.0) -> tuple[
     A step that leaves no survivors, as when a table closes, selects nobody: the masses stay.
     """
     deaths, lapses = (jnp.minimum(rate, 1e6 * CLOSING_HAZARD) * time for rate in rates)
-    hazard = deaths + lapses
-    # Measured from the best-placed lives, the survivors cannot all underflow.
-    least = jnp.where(masses > 1e-30, hazard, jnp.inf).min(axis=0)
-    selects = (least < _EXTINCT).astype(hazard.dtype)
-    least = jnp.where(selects, jax.lax.stop_gradient(least), least)
-    surviving = jnp.exp(jnp.minimum(least - hazard, 30.0) * selects)
-    exposure = exprel_from(-hazard, surviving * jnp.exp(-least)) * masses
-    left = (survivors := masses * surviving).sum(axis=0)
-    exits = jnp.stack([jnp.sum(rate * exposure, axis=0) for rate in (deaths, lapses)])
-    few_left = exits[0] + exits[1] > 0.5
-    total = jnp.where(
-        few_left, least - jnp.log(left), -jnp.log1p(-jnp.where(few_left, 0.0, exits[0] + exits[1]))
+    survivors, forces = _thinned(*jnp.broadcast_arrays(masses, deaths, lapses))
+    return survivors, forces / time
+
+
+class _Step(NamedTuple):
+    """What a step does to each cell, and to the cohort."""
+
+    surviving: Masses  # The factor on a cell's mass,
+    exposed: Masses  # and the time that a life in it is exposed.
+    hazard: Masses
+    least: Float[Array, "*cohorts"]  # The hazard of the best-placed lives,
+    left: Float[Array, "*cohorts"]  # and the share that survives, over their chance.
+    exits: Pair
+    total: Float[Array, "*cohorts"]
+
+    @classmethod
+    def of(cls, masses: Masses, deaths: Masses, lapses: Masses) -> Self:
+        hazard = deaths + lapses
+        # Measured from the best-placed lives, the survivors cannot all underflow.
+        least = jnp.where(masses > _EMPTY, hazard, jnp.inf).min(axis=0)
+        selects = least < _EXTINCT
+        least = jnp.where(selects, jax.lax.stop_gradient(least), least)
+        surviving = jnp.exp(jnp.minimum(least - hazard, 30.0) * selects)
+        exposed = exprel_from(-hazard, surviving * jnp.exp(-least))
+        exposure, left = masses * exposed, jnp.sum(masses * surviving, axis=0)
+        exits = jnp.stack([jnp.sum(rate * exposure, axis=0) for rate in (deaths, lapses)])
+        few_left = (gone := exits[0] + exits[1]) > 0.5
+        total = jnp.where(
+            few_left, least - jnp.log(left), -jnp.log1p(-jnp.where(few_left, 0, gone))
+        )
+        return cls(surviving, exposed, hazard, least, left, exits, total)
+
+
+@jax.custom_jvp
+def _thinned(masses: Masses, deaths: Masses, lapses: Masses) -> tuple[Masses, Pair]:
+    step = _Step.of(masses, deaths, lapses)
+    return masses * step.surviving / step.left, equivalent_hazards(step.exits, step.total)
+
+
+@_thinned.defjvp
+def _thinning_slopes(primals: tuple[Masses, ...], tangents: tuple[Masses, ...]) -> tuple[Any, Any]:
+    """JAX's own would go through every guard above, and take twice as long in reverse."""
+    (masses, *rates), (d_masses, *d_rates) = primals, tangents
+    step, d_hazard = _Step.of(*primals), d_rates[0] + d_rates[1]
+    selects, staying = step.least < _EXTINCT, step.surviving / step.left
+    survivors = masses * staying
+    d_survivors = staying * d_masses - (survivors * selects) * d_hazard
+    d_left = d_survivors.sum(axis=0)
+    # If nobody survives, the cohort's hazard is that of the best-placed lives.
+    best = masses * (step.hazard == step.least) * ~selects
+    best /= jnp.maximum(best.sum(axis=0), _EMPTY)
+    d_total = d_masses.sum(axis=0) - d_left + jnp.sum(best * d_hazard, axis=0)
+
+    falling = exprel_slope(-step.hazard, step.exposed, step.surviving * jnp.exp(-step.least))
+    exposure = masses * step.exposed
+    d_exposure = step.exposed * d_masses - (masses * falling) * d_hazard
+    d_exits = jnp.stack(
+        [
+            jnp.sum(x * d_exposure + exposure * d_x, axis=0)
+            for x, d_x in zip(rates, d_rates, strict=True)
+        ]
     )
-    return survivors / left, equivalent_hazards(exits, total) / time
+    lasting = jnp.exp(-step.total)
+    time = exprel_from(-step.total, lasting)
+    forces, falling = step.exits / time, exprel_slope(-step.total, time, lasting)
+    d_forces = (d_exits + (forces * falling) * d_total) / time
+    return (survivors, forces), (d_survivors - survivors * d_left, d_forces)
 
 
 def without_healthiest(masses: Masses, share: Float[Array, "*#cohorts"]) -> Masses:
