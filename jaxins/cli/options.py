@@ -7,6 +7,7 @@ import functools
 import gc
 import inspect
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,6 +15,9 @@ from typing import Annotated, Any
 import typer
 
 from jaxins.errors import InputError
+
+# Compiling is then a third quicker. XLA takes this option only for a whole process.
+_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
 
 Out = Annotated[
     Path, typer.Option(metavar="FILE", help="The results: .csv, .parquet, .json or .xlsx.")
@@ -68,6 +72,8 @@ def _start_jax() -> None:
     """Turn on float64, and keep compiled programs for the next command if there is a place."""
     gc.set_threshold(100_000)  # Importing and tracing make many objects that last.
     atexit.register(gc.freeze)  # Or leaving would take half a second.
+    sys.setswitchinterval(5e-4)  # Or a thread that traces would starve the one that sorts.
+    os.environ["XLA_FLAGS"] = f"{_NO_UNROLLING} {os.environ.get('XLA_FLAGS', '')}"
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -1,5 +1,6 @@
 """`jaxins value`."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -56,12 +57,14 @@ def value(
 
     Example: jaxins value book.csv --basis basis.toml --out values.csv --cash-flows flows.csv
     """
+    from jaxins.engine.chunks import at_once
     from jaxins.portfolio.value import STEPS, Valuation, cash_flow_table
 
     check_report(report)
     if step not in STEPS:
         raise InputError(f"--step must be month or year, not {step}")
-    flows, comparison = [], _Comparison(compare) if compare else None
+    flows, wants_flows = [], bool(cash_flows or report)
+    comparison = _Comparison(compare) if compare else None
     with machine.started():
         job = Job(
             source,
@@ -76,14 +79,20 @@ def value(
         )
         groups = Breakdown(job.group_columns, _AMOUNTS)
         with job.writing(out) as write:
+
+            def record(batch: "PolicyFile", valued: "pl.DataFrame") -> None:
+                job.note(batch, valued)
+                groups.add(valued)
+                if comparison is not None:
+                    comparison.add(batch, valued)
+                write(valued)
+
             for batch in job.batches("Valuing"):
                 found = Valuation.of(job.basis, batch.frame, job.contract, job.options, None)
-                job.note(batch, found.policies)
-                groups.add(found.policies)
-                if comparison is not None:
-                    comparison.add(batch, found.policies)
-                flows += [found.monthly_flows()] if cash_flows or report else []
-                write(found.policies)
+                flows += at_once(
+                    functools.partial(record, batch, found.policies),
+                    *[found.monthly_flows] * wants_flows,
+                )[1:]
             if cash_flows is not None:
                 with job.writing(cash_flows) as write_flows:
                     write_flows(cash_flow_table(flows, step))

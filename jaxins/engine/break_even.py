@@ -132,9 +132,7 @@ def _first_plan(assumptions: AbstractAssumptions, rows: Rows) -> Plan:
 def _shape(nodes: Nodes, cohorts: int, cells: int, policies: int) -> Shape:
     points, scale = nodes[1], chunk_size(_POLICIES, policies) // _POLICIES
     width = power_of_two(policies / cells / 2, 1, 512)
-    lines = (
-        (cells + policies / width - cells / width) / cohorts if width > 1 else policies / cohorts
-    )
+    lines = (policies / width + cells / 2 * (width > 1)) / cohorts  # A cell's last is half full.
     most = scale * min(_POLICIES // width, _VALUED // (points * (1 + LEVELS)))
     together = power_of_two(min(scale * _COHORTS / points, most / lines), 1, scale * _COHORTS)
     return Shape(nodes, together, power_of_two(1.2 * lines * together, 16, most), width)

@@ -18,6 +18,7 @@ from jaxins.engine.rows import Rows
 from jaxins.engine.values import payments_in
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.timing import NEARLY_ON, Span
+from jaxins.solvers.special import computed_once, exprel, stacked
 
 YEARS = 2 * LONGEST_TERM + 2  # A policy may be issued this far ahead, and then run as long.
 _BEFORE = 13  # Months before the valuation date in which a policy year may have started.
@@ -61,7 +62,7 @@ def monthly_flows(
 
     def add_policies(months: Array, totals: Array) -> Array:
         """Those for whom so many months have passed."""
-        ends = (np.arange(13 if on_months else 14) - months) / 12  # From valuation.
+        ends = (np.arange(13 if on_months else 14)[:, None] - months) / 12  # From valuation.
 
         def added(totals: Array, number: Any, flows: Array) -> Array:
             first = _BEFORE - 1 - months + 12 * number
@@ -72,7 +73,7 @@ def monthly_flows(
             number, lives, totals = state
             year, length = first_year + number, jnp.where(number == 0, rest.length, 1.0)
             span, active = span_in(year, length), counts(number, lives) & (year >= 0)
-            lead = (number > 0) * months / 12 if on_months else (phase - (1 - length))[:, None]
+            lead = (number > 0) * months / 12 if on_months else phase - (1 - length)
             found = _flows(span, ends + lead, lives * active, rows, year, on_months, True)
             staying = 1.0 if span.renewal is None else jnp.exp(-span.renewal[0])
             lives *= jnp.where(active, staying * _surviving(span, length), 1.0)
@@ -96,18 +97,18 @@ def _surviving(span: Span, time: Any) -> Array:
     return jnp.exp(-(span.mortality + span.lapse) * time)
 
 
-def _over_months(force: Column, time: Array) -> Array:
-    """expm1(force · time) for up to 15 whole months, by doubling, which is far quicker."""
-    fall, months, found = jnp.expm1(force / 12), (12 * time + 0.5).astype(jnp.int32), jnp.zeros(())
+def _over_months(ratio: Column, time: Array) -> Array:
+    """1 + ratio + ratio² + ..., with a term for each month of the time, by doubling."""
+    months, found, run = (12 * time + 0.5).astype(jnp.int32), jnp.zeros(()), jnp.ones(())
     for count in (1, 2, 4, 8):
-        found += jnp.where(months & count, fall, 0.0) * (1 + found)
-        fall *= 2 + fall
+        found = jnp.where(months & count, run + ratio * found, found)
+        run, ratio = run * (1 + ratio), ratio * ratio
     return found
 
 
 def _flows(
     span: Span,
-    times: Float[Any, "*policies months"],
+    times: Float[Any, "months #policies"],
     lives: Column,
     rows: Rows,
     year: Array,
@@ -115,11 +116,8 @@ def _flows(
     whole_periods: bool,
 ) -> Float[Array, "months flows"]:
     """`times` are the months' ends, from the span's start. `whole_periods` start on a due date."""
-    columns = span, lives, rows._replace(patterns={}), year, payments_in(rows, year)
-    # Months are the last axis, which makes the products below twice as quick.
-    span, lives, rows, year, paid = jax.tree.map(lambda x: x[:, None], columns)
     hazard, period, is_discrete = span.mortality + span.lapse, span.period, span.period > 0
-    dying, lapsing = span.exit_rates(span.period)
+    paid, (dying, lapsing) = payments_in(rows, year), span.exit_rates(span.period)
     amounts, inflation = lives * rows.sum_insured, rows.timing.inflation
     elapsed = jnp.clip(times, 0, None if on_months else span.length)
 
@@ -136,17 +134,16 @@ def _flows(
 
     def annuity(time: Array, growth: Any = 0.0) -> Array:
         """The sum, over the due dates before each time, of the period times those then in force."""
-        force = jnp.where(jnp.abs(hazard - growth) > NEGLIGIBLE, hazard - growth, NEGLIGIBLE)
-        per_period = jnp.where(
-            is_discrete, period / jnp.expm1(-force * jnp.where(is_discrete, period, 1)), -1 / force
-        )
-        fall = _over_months(-force, time) if on_months else jnp.expm1(-force * time)
-        return fall * per_period
+        force = growth - hazard
+        if on_months:
+            return _over_months(computed_once(jnp.exp(force / 12), force), time) / 12
+        return time * exprel(force * time) / exprel(force * period)
 
     def total(so_far: Array, *weights: Column) -> Array:
-        so_far = jnp.broadcast_to(so_far, (len(lives), times.shape[-1]))
-        found = jnp.matmul(jnp.stack([x[:, 0] for x in weights]), so_far, precision="highest")
-        return jnp.diff(found, prepend=0.0)
+        so_far = jnp.broadcast_to(so_far, (len(times), len(lives)))
+        return jnp.diff(
+            jnp.matmul(so_far, stacked(weights).T, precision="highest"), axis=0, prepend=0.0
+        ).T
 
     starts, ends, claims = (covered(point) for point in (0.0, 1.0, span.claim_point))
     premium = amounts * rows.premium_rate * whole_periods
@@ -211,7 +208,7 @@ def _flows(
         return jnp.concatenate([new, costs]) * whole_periods
 
     def if_any(policies: Array, flows: Callable[[], Array]) -> Array:
-        return jax.lax.cond(jnp.any(policies), flows, lambda: jnp.zeros((2, times.shape[-1])))
+        return jax.lax.cond(jnp.any(policies), flows, lambda: jnp.zeros((2, len(times))))
 
     expiries, maturities = if_any(year + 1 == rows.terms["term"], at_expiry)
     issued, acquisition = if_any(year == 0, at_issue)

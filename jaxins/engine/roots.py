@@ -113,7 +113,7 @@ def _refined(
     near = float(jnp.finfo(lower.dtype).eps) ** (2 / 3)
 
     def gap(logarithm: Column) -> Column:
-        position = series.position(jnp.exp(logarithm))
+        position = series.position(logarithm)
         annuity, outgo = (chebyshev_sum(leg, position) for leg in legs)
         return logarithm + jnp.log(jnp.maximum(annuity / outgo, LOWEST_RATE))
 

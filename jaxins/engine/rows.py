@@ -72,6 +72,8 @@ def select(columns: Any, rows: Any) -> Any:
             return Pattern(column.table, cut(column.row))
         if is_constant(column) and isinstance(rows, np.ndarray):
             return np.broadcast_to(column[0], (*rows.shape, *column.shape[1:]))
+        if isinstance(column, np.ndarray) and isinstance(rows, np.ndarray):
+            return column.take(rows, axis=0)  # Three times as quick as indexing.
         return column[rows]
 
     return jax.tree.map(cut, columns, is_leaf=lambda node: isinstance(node, Pattern))

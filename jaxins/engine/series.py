@@ -106,9 +106,10 @@ class Series(NamedTuple):
     def by_policy(self, by_line: Shaped[Array, "*rest lines"]) -> Shaped[Array, "*rest policies"]:
         return jnp.repeat(by_line, self.rows.duration.shape[1], axis=-1)
 
-    def position(self, rate: Column) -> Column:
+    def position(self, log_rate: Column) -> Column:
         """From -1 to 1. Just beyond the levels that it covers, a series stays constant."""
-        level = level_of(above_zero(rate * self.schedule / self.reference_rate) ** self.exponent)
+        log_price = log_rate + jnp.log(above_zero(self.schedule / self.reference_rate))
+        level = level_of(jnp.exp(self.exponent * log_price))
         x = (level - self.by_policy(self.bands.level)) / self.by_policy(self.bands.level_radius)
         return jnp.clip(x, -1.001, 1.001)
 

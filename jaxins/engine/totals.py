@@ -32,6 +32,7 @@ from jaxins.engine.series import (
 )
 from jaxins.engine.valuation import block_values, is_on_tables
 from jaxins.model.names import leaves_by_name, with_leaves
+from jaxins.pricing.case import above_zero
 from jaxins.pricing.contract import AMOUNTS
 
 # From the values of Chebyshev's polynomials to their slopes.
@@ -142,7 +143,9 @@ def _premium_slopes(
     held = jax.lax.stop_gradient
 
     def of_chunk(series: Series, rates: Array, weights: Array, premiums: Array) -> Array:
-        position, by_log_rate = jax.jvp(series.position, (rates,), (rates,))
+        position, by_log_rate = jax.jvp(
+            series.position, (jnp.log(above_zero(rates)),), (jnp.ones_like(rates),)
+        )
         polynomials = chebyshev_polynomials(held(position), LEVELS)
         slopes = held(series).weighted(jnp.matmul(_SLOPES, polynomials, precision="highest"))
         # The polynomials are held, and the position's own change is put back to first order.

@@ -31,7 +31,6 @@ from jaxins.pricing.case import above_zero
 from jaxins.pricing.payments import Payments
 
 PARTS = ("premiums", "claims", "surrenders", "maturities", "expenses")
-_LARGE = 2**15
 _SHARING = 8  # Policies to a path. A table has every year, and a policy needs only a few of them.
 
 
@@ -113,15 +112,7 @@ def block_values(
     return each_chunk(values, block)
 
 
-def compiled_by_size(function: Callable[..., Array]) -> Callable[..., Array]:
-    """For a function whose last positional argument is a block. Only a large one repays tuning."""
-    usual, tuned = compiled(function), compiled(function, "most")
-    return lambda *given, **named: (tuned if given[-1].path_of.size >= _LARGE else usual)(
-        *given, **named
-    )
-
-
-_block_values = compiled_by_size(block_values)
+_block_values = compiled(block_values)
 
 
 @compiled

@@ -171,7 +171,7 @@ def _without_totals(sheet: Sheet, aliases: Aliases, choice: str | None) -> Sheet
     wanted = ("policy_id", "issue_age", "age", "policy_year", "term")
     keys = [header for header in sheet.frame.columns if names_in([header], aliases) & {*wanted}]
     text = {header: pl.col(header).cast(pl.String) for header in keys}
-    signs = [cells.str.contains(_TOTAL) for cells in text.values()]
+    signs = [text[h].str.contains(_TOTAL) for h in keys if not sheet.frame[h].dtype.is_numeric()]
     ages = [h for h in keys if names_in([h], aliases) & {"issue_age", "age"}]
     if ages and sheet.frame[ages[0]].has_nulls():
         signs.append(text[ages[0]].is_null() & pl.any_horizontal(cs.string().str.contains(_TOTAL)))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,14 @@ def computed_once(value: Values, source: Values) -> Values:
     The divisor is 1, in a form that the compiler cannot fold away.
     """
     return value / jnp.where(jnp.isnan(source), source, 1.0)
+
+
+def stacked(arrays: Sequence[Values]) -> Inexact[Array, "arrays *shape"]:
+    """`jnp.stack`, into which XLA would fuse all the work that gives the arrays, unvectorised."""
+    found = jnp.empty((len(arrays), *arrays[0].shape), arrays[0].dtype)
+    for row, array in enumerate(arrays):
+        found = jax.lax.dynamic_update_index_in_dim(found, array, row, 0)
+    return found
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
@@ -98,7 +99,8 @@ def _thinning_slopes(primals: tuple[Masses, ...], tangents: tuple[Masses, ...]) 
 
 
 def without_healthiest(masses: Masses, share: Float[Array, "*#cohorts"]) -> Masses:
-    staying = jnp.clip(jnp.cumsum(masses, axis=0) - share, 0.0, masses)
+    so_far = jnp.tensordot(np.tri(len(masses)), masses, 1, precision="highest")  # A quick cumsum.
+    staying = jnp.clip(so_far - share, 0.0, masses)
     return jnp.where(share > 0, staying / (1 - share), masses)
 
 
