@@ -136,6 +136,8 @@ class Job:
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
+        from jaxins.engine.devices import release_memory
+
         with working(label) as tell:
             while (batch := self._next) is not None:
                 self.left_out = batch.left_out
@@ -144,6 +146,7 @@ class Job:
                     yield dataclasses.replace(batch, frame=batch.frame[part], rows=batch.rows[part])
                     tell(f"{self.rows:,} rows")
                 batch = self._next = None  # Memory holds one batch at a time.
+                release_memory()
                 self._next = next(self._batches, None)
         if self._failed and not self.source.keep_going:
             advice = "Nothing was written. Mend them, or pass --keep-going to price the rest."

@@ -57,6 +57,7 @@ def price(
                 if report is not None:
                     groups.add(priced)
                 write(priced)
+                del batch, priced  # Memory holds one batch at a time.
     if report is not None and job.writes:
         from jaxins.report.plots import plot_premiums
 
@@ -98,7 +99,7 @@ class _Summary:
         self.least, self.most = min(self.least, rates.min()), max(self.most, rates.max())
         if self.first is None:
             shown = [name for name in ("policy_id", "issue_age", *present) if name in good.columns]
-            self.first = good.select(shown).head(_LISTED)
+            self.first = good.select(shown)[list(range(min(_LISTED, good.height)))]
         drawn = good.select(
             "issue_age",
             *_AMOUNTS[:2],

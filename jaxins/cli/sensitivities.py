@@ -64,6 +64,7 @@ def sensitivities(
                 if per_policy is not None:
                     own = found.per_policy()
                     write(own.with_columns(row=batch.rows[own["row"].to_numpy()]))
+                del batch, found  # Memory holds one batch at a time.
         with job.writing(out) as write:
             write(totals[0])
     wholes = (

@@ -70,6 +70,7 @@ def stress(
                 if report is not None:
                     groups.add(found.policies)
                 write(found.policies)
+                del batch, found  # Memory holds one batch at a time.
     table = pl.concat(tables).group_by("scenario", maintain_order=True).sum()
     charges = Stresses(None, liability, table).charges
 

@@ -93,6 +93,7 @@ def value(
                     functools.partial(record, batch, found.policies),
                     *[found.monthly_flows] * wants_flows,
                 )[1:]
+                del batch, found  # Memory holds one batch at a time.
             if cash_flows is not None:
                 with job.writing(cash_flows) as write_flows:
                     write_flows(cash_flow_table(flows, step))
