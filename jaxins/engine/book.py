@@ -90,9 +90,7 @@ class Portfolio(NamedTuple):
         for part in np.flatnonzero(np.bincount(parts[sound])).tolist():
             members, assumptions = sound & (parts == part), basis._assumptions(part)
             own = _dated(select(rows, members), assumptions.interest, options.curve_from)
-            by_month = assumptions.interest.within_year is not None or not (
-                own.phase is None or own.curve_origin is None
-            )
+            by_month = assumptions.interest.within_year is not None
             if by_month and (frequent := members & (rows.timing.frequency > 12)).any():
                 checked.reject(frequent, AT_MOST_MONTHLY)
                 own, members = select(own, ~frequent[members]), members & ~frequent

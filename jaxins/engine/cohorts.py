@@ -56,7 +56,7 @@ def with_motion(assumptions: AbstractAssumptions) -> AbstractAssumptions:
     return dataclasses.replace(assumptions, motion=find(assumptions))  # type: ignore[call-arg]
 
 
-_motion_once = compiled(motion_of, "least")
+_motion_once = compiled(motion_of, runs_once=True)
 
 
 def forces_on_tables(assumptions: AbstractAssumptions, lives: Lives) -> Forces:

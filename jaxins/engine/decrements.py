@@ -98,9 +98,8 @@ class Decrements(NamedTuple):
             start = year + jnp.where(opens, rows.phase, 1 - length)
         origin = 0 if rows.curve_origin is None else rows.curve_origin
         straddles = rows.phase is not None and rows.curve_origin is not None
-        by_month = straddles or self.interest.within_year is not None
         found = weights_from(
-            span, self.interest, start - origin, rows.timing, start - duration, by_month
+            span, self.interest, start - origin, rows.timing, start - duration, straddles
         )
         if rows.phase is not None:
             inflated = found.inflated and (found.inflated[0] * ~opens, found.inflated[1])

@@ -5,7 +5,7 @@ import ctypes
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,14 @@ from jaxins.errors import InputError
 Result = TypeVar("Result")
 PLATFORMS = ("cpu", "gpu", "tpu")
 _ACCELERATOR_CHUNKS = 32  # An accelerator needs this many times a core's rows to be kept busy.
+_TUNING = (
+    ("xla_cpu_prefer_vector_width", 512),  # Whole AVX-512 registers.
+    # One kernel for each sum, and one core for each kernel, as every core has its own block.
+    ("xla_disable_hlo_passes", "tree_reduction_rewriter,cpu-parallel-task-assigner"),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
+# They compile in half the time, but leave a kernel that works in place unvectorised.
+_OLDER_EMITTERS = (("xla_cpu_use_fusion_emitters", False),)
 
 
 def core_count() -> int:
@@ -90,33 +98,30 @@ def from_all_processes(tree: Any) -> Any:
         ) from None
 
 
-def compiled(
-    function: Callable[..., Result], effort: Literal["least", "usual", "most"] = "usual"
-) -> Callable[..., Result]:
+def compiled(function: Callable[..., Result], runs_once: bool = False) -> Callable[..., Result]:
     """`eqx.filter_jit` with the engine's compiler options. It cannot be called within `jit`.
 
-    Compiling takes about as long as a million policies do, so each program has its own `effort`.
+    A small program that `runs_once` is not worth optimising.
     """
 
     @functools.cache
     def program() -> Any:
-        return eqx.filter_jit(function, compiler_options=cpu_options(effort))  # type: ignore[call-overload]
+        options = cpu_options() | _if_known(_OLDER_EMITTERS)
+        options |= {"xla_backend_optimization_level": 0} if runs_once else {}
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     return functools.wraps(function)(lambda *args, **named: program()(*args, **named))
 
 
+def cpu_options() -> dict[str, Any]:
+    return _if_known(_TUNING)
+
+
 @functools.cache
-def cpu_options(effort: str = "most") -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-    options = {
-        "xla_cpu_prefer_vector_width": 512,  # Whole AVX-512 registers.
-        # One kernel for each sum, and one core for each block.
-        "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-    } | ({"xla_backend_optimization_level": 0} if effort == "least" else {})
-    # The older emitters take half the time, but leave a kernel that works in place unvectorised.
-    quickly = options | {"xla_cpu_use_fusion_emitters": False}
-    for choice in [options] if effort == "most" else [quickly, options]:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options=choice)()
-            return choice
-    return {}
+def _if_known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Compiler options come and go with the versions of XLA."""
+    try:
+        jax.jit(lambda: 0, compiler_options=dict(options))()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return dict(options)

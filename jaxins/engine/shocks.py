@@ -25,7 +25,6 @@ from jaxins.pricing.payments import Payments
 _RANGES = {"mass_lapse": (0, 0.99), "largest_lapse_fall": (0, 1), "extra_mortality": (-1, 1)}
 _RATES = (-0.2, 0.2)
 _NEARLY_ALL = 1 - 1e-6
-_LARGE = 2**15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,12 +64,8 @@ class Shocks(NamedTuple):
     cohort: Any  # and which of them each scenario has.
 
 
-def block_liabilities(assumptions: AbstractAssumptions, shocks: Shocks, block: Block) -> Array:
-    """Only a large block repays the longer compiling of the better program."""
-    return _PROGRAMS[block.path_of.size >= _LARGE](assumptions, shocks, block)
-
-
-def _liabilities(
+@compiled
+def block_liabilities(
     assumptions: AbstractAssumptions, shocks: Shocks, block: Block
 ) -> Float[Array, "chunks policies scenarios"]:
     """Per unit of sum insured. Policies that share a path must be in the same policy year."""
@@ -86,9 +81,6 @@ def _liabilities(
         return each_chunk(functools.partial(_liability, shock, decrements), block)
 
     return jnp.moveaxis(jax.lax.map(scenario, (shocks.fields, shocks.cohort)), 0, -1)
-
-
-_PROGRAMS = compiled(_liabilities), compiled(_liabilities, "most")
 
 
 def _shocked(shock: dict[str, Scalar], forces: YearForces, rows: Rows, year: Index) -> YearForces:

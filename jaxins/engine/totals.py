@@ -175,7 +175,7 @@ def _premium_slopes(
     return jax.jacrev(totals)(numbers)
 
 
-@functools.partial(compiled, effort="least")
+@functools.partial(compiled, runs_once=True)
 def _motion_slopes(numbers: Numbers, assumptions: AbstractAssumptions) -> dict[str, Numbers]:
     def motion(numbers: Numbers) -> Numbers:
         return leaves_by_name({"motion": motion_of(with_leaves(assumptions, numbers))})

@@ -62,8 +62,7 @@ def present_values(
     def counting(number: Array, in_force: Column) -> Array:
         return (first_year + jnp.maximum(number, 0) < end) & (in_force > NEGLIGIBLE)
 
-    def one_year(looks_up: bool, carried: _SoFar) -> _SoFar:
-        number, in_force, totals = carried
+    def one_year(looks_up: bool, in_force: Column, number: Array) -> tuple[Column, Any]:
         year, opens = first_year + jnp.maximum(number, 0), number < 0
         counts = counting(number, in_force)
         if looks_up:
@@ -75,12 +74,16 @@ def present_values(
         if rows.phase is not None and not looks_up:
             once = {name: getattr(paid, name) for name in ("maturity_benefit", "initial_expense")}
             paid = paid._replace(**{name: x * ~opens for name, x in once.items()})
-        totals = jax.tree.map(lambda sum, x: sum + in_force * x, totals, measure(paid, year))
-        return _SoFar(number + 1, in_force * weights.lasting, totals)
+        return in_force * weights.lasting, jax.tree.map(lambda x: in_force * x, measure(paid, year))
 
     def after(steps: int, looks_up: bool, start: _SoFar) -> _SoFar:
+        """The years are added afterwards, because a running total would be updated in place."""
         step = jax.checkpoint(functools.partial(one_year, looks_up), prevent_cse=False)
-        return jax.lax.fori_loop(0, steps, lambda _, carried: step(carried), start)
+        in_force, values = jax.lax.scan(
+            step, start.in_force, start.number + np.arange(steps, dtype=np.int32)
+        )
+        totals = jax.tree.map(lambda total, more: total + more.sum(axis=0), start.totals, values)
+        return _SoFar(start.number + steps, in_force, totals)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def while_needed(carried: _SoFar) -> _SoFar:

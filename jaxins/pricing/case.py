@@ -45,7 +45,7 @@ DURATION = Rule(
     f"a whole number of years from 0 to {LONGEST_TERM}",
     lambda x: (x >= 0) & (x <= LONGEST_TERM) & (x == x.round()),
 )
-AT_MOST_MONTHLY = "a yield curve that changes within a policy year takes 12 payments a year at most"
+AT_MOST_MONTHLY = "a yield curve with terms between whole years takes 12 payments a year at most"
 
 
 class Past(NamedTuple):

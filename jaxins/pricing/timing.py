@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxins.model.checks import in_year
 from jaxins.model.interest import Interest
+from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.life_table import Yearly, grace_deaths
 from jaxins.solvers.special import exprel
 
@@ -36,6 +38,18 @@ class Weights(NamedTuple):
     lapses: Values
     lasting: Values  # At its end.
     inflated: tuple[Values, Values] | None = None  # The first two, growing with expense inflation.
+
+
+class Turn(NamedTuple):
+    """One force of interest until a time, and then another, as where a year of a curve ends."""
+
+    first: Values
+    time: Values
+    then: Values
+
+    def __call__(self, time: Any) -> Values:
+        """The log of the discount."""
+        return -self.first * time - (self.then - self.first) * jnp.maximum(time - self.time, 0)
 
 
 class Span(NamedTuple):
@@ -93,13 +107,24 @@ class Span(NamedTuple):
         """
         (dying, lapsing), hazard = self.exit_rates(self.period), self.mortality + self.lapse
 
+        def level(length: Any, force: Values, point: Any) -> Values:
+            killing = hazard + force
+            annuity = length * exprel(-killing * length) / exprel(-killing * self.period)
+            return annuity * jnp.exp(-force * point * self.period)
+
         def paid(point: Any, growth: Any = 0.0) -> Values:
             """1 a year to those in force on each due date, paid at this point of its period."""
+            if isinstance(interest, Turn):
+                first, turn, then = interest.first - growth, interest.time, interest.then - growth
+                periods = jnp.ceil(turn / _nonzero(self.period) - point)  # Those paid before it.
+                early = jnp.clip(
+                    jnp.where(self.period > 0, periods * self.period, turn), 0, self.length
+                )
+                reach = jnp.exp((then - first) * turn - (hazard + then) * early)
+                return level(early, first, point) + reach * level(self.length - early, then, point)
             if callable(interest):
                 return self._by_month(lambda time: interest(time) + growth * time, point)
-            killing = hazard + interest - growth
-            annuity = self.length * exprel(-killing * self.length) / exprel(-killing * self.period)
-            return annuity * jnp.exp((growth - interest) * point * self.period)
+            return level(self.length, interest - growth, point)
 
         def discount(time: Any) -> Values:
             return interest(time) if callable(interest) else -interest * time
@@ -125,8 +150,15 @@ class Span(NamedTuple):
         edges = jnp.where(edges > NEARLY_ON, edges, 0.0)
         starts, lengths = edges[1:], edges[:-1] - edges[1:]
         first = log_discount(starts + point * self.period)
-        across = (log_discount(edges[:-1]) - first - hazard * lengths) * (self.period == 0)
-        return jnp.sum(lengths * exprel(across) * jnp.exp(first - hazard * starts), axis=0)
+
+        def spread() -> Values:
+            across = log_discount(edges[:-1]) - first - hazard * lengths
+            return exprel(across * (self.period == 0))
+
+        is_continuous = any_in_batch(jnp.asarray(self.period == 0))
+        shape = jnp.broadcast_shapes(first.shape, hazard.shape)
+        spreading = jax.lax.cond(is_continuous, spread, lambda: jnp.ones(shape))
+        return jnp.sum(lengths * spreading * jnp.exp(first - hazard * starts), axis=0)
 
 
 def _nonzero(divisor: Any) -> Array:
@@ -134,19 +166,31 @@ def _nonzero(divisor: Any) -> Array:
 
 
 def weights_from(
-    span: Span, interest: Interest, on_curve: Any, timing: Timing, since: Any, by_month: bool
+    span: Span,
+    interest: Interest,
+    on_curve: Any,
+    timing: Timing,
+    since: Any,
+    straddles: bool = False,
 ) -> Weights:
     """For a span that starts at the time `on_curve`, and after `since` years of inflation.
 
-    Unless `by_month`, the force of interest must be constant over the span.
+    Unless it `straddles`, it must lie within one year of the curve.
     """
 
     def log_discount(time: Array) -> Array:
         return interest.log_discount(on_curve + time) - interest.log_discount(on_curve)
 
-    year = jnp.floor(jnp.maximum(on_curve, 0) + NEARLY_ON).astype(int)
+    # XLA may round a time differently in each of its uses, so a year's end must be no tie.
+    nudge = float(jnp.finfo(interest.force.dtype).eps) ** 0.5 if straddles else NEARLY_ON
+    year = jnp.floor(jnp.maximum(on_curve, 0) + nudge).astype(int)
+    discounting: Any = in_year(interest.force, year)
+    if interest.within_year is not None:
+        discounting = log_discount
+    elif straddles:
+        discounting = Turn(discounting, year + 1 - on_curve, in_year(interest.force, year + 1))
     growth = None if timing.inflation is None else jnp.log1p(timing.inflation)
-    found = span.weights(log_discount if by_month else in_year(interest.force, year), growth)
+    found = span.weights(discounting, growth)
     if found.inflated is None:
         return found
     grown = jnp.exp(growth * since)
@@ -159,6 +203,6 @@ def retimed(yearly: Yearly, timing: Timing, interest: Interest) -> Yearly:
     if yearly.renewals is not None:
         renewal = yearly.leaving, grace_deaths(*yearly.renewals.T)
     span = Span.of(yearly.hazards[:, 0], yearly.hazards[:, 1], 1.0, timing, renewal)
-    found = weights_from(span, interest, years, timing, years, interest.within_year is not None)
+    found = weights_from(span, interest, years, timing, years)
     exits = jnp.stack([found.deaths, found.lapses], axis=1)
     return Yearly(found.in_force, exits, yearly.hazards, found.inflated, yearly.renewals)

@@ -60,9 +60,19 @@ def assert_values(found, expected):
         np.testing.assert_allclose(column, [x[name] for x in expected], 1e-10, 1e-8, err_msg=name)
 
 
+def assert_flows(found, book):
+    expected = {name: np.zeros(found.height) for name in by_period.PARTS}
+    for row in book.filter(pl.col("policy_count") > 0).iter_rows(named=True):
+        for kind, time, amount, point in flows_of(row):
+            expected[kind][by_period.month_of(time, point)] += row["policy_count"] * amount
+    for name, amounts in expected.items():
+        np.testing.assert_allclose(found[name], amounts, 1e-9, 1e-7, err_msg=name)
+
+
 @pytest.mark.parametrize("curve_from", [None, "valuation", "issue"])
 def test_present_values_on_any_date_and_with_any_timing(curve_from):
-    book, basis = random_book(0), basis_of("curve" if curve_from else 0.04)
+    book = random_book(0, frequencies=(1, 2, 4, 12, 52))
+    basis = basis_of("curve" if curve_from else 0.04)
     found = ji.value_portfolio(
         basis, book, contract=ji.Contract(**TERMS), curve_from=curve_from or "issue"
     )
@@ -75,6 +85,34 @@ def test_present_values_on_any_date_and_with_any_timing(curve_from):
 
         expected.append(by_period.present_values(flows_of(row), discount))
     assert_values(found, expected)
+
+
+def crowded_book(seed, size=400):
+    """So many policies have each timing that they share their weights, and many a duration too."""
+    random = np.random.default_rng(seed)
+    return random_book(seed, size, frequencies=(1, 12)).with_columns(
+        duration=random.choice([-1.25, 0, 0.04, 2, 3 + 5 / 12, 9.99], size),
+        policy_count=random.choice([0, 0.5, 3], size),
+        claim_timing=pl.lit("middle"),
+    )
+
+
+def test_policies_that_share_weights_are_valued_and_stressed_as_they_are_alone():
+    book, contract = crowded_book(4), ji.Contract(**TERMS)
+    found = ji.value_portfolio(basis_of(), book, contract=contract).head(40)
+    rows = book.head(40).iter_rows(named=True)
+    assert_values(found, [by_period.present_values(flows_of(row)) for row in rows])
+    together, alone = (
+        ji.stress(basis_of(), x, contract=contract).policies.select("^loss_.*$").head(12)
+        for x in (crowded_book(4, 2000), crowded_book(4, 2000).head(12))
+    )
+    np.testing.assert_allclose(together, alone, 1e-9, 1e-8)
+
+
+def test_policies_that_differ_only_in_amounts_have_the_sum_of_their_cash_flows():
+    book = crowded_book(5)
+    found = ji.portfolio_cash_flows(basis_of(), book, step="month", contract=ji.Contract(**TERMS))
+    assert_flows(found, book)
 
 
 def test_continuous_payments_are_the_limit_of_frequent_ones():
@@ -95,12 +133,7 @@ def test_continuous_payments_are_the_limit_of_frequent_ones():
 def test_cash_flows_by_month_and_lives_that_add_up(monthly):
     book = random_book(2, frequencies=(12,), sub_month=False) if monthly else random_book(2)
     found = ji.portfolio_cash_flows(basis_of(), book, step="month", contract=ji.Contract(**TERMS))
-    expected = {name: np.zeros(found.height) for name in by_period.PARTS}
-    for row in book.iter_rows(named=True):
-        for kind, time, amount, point in flows_of(row):
-            expected[kind][by_period.month_of(time, point)] += row["policy_count"] * amount
-    for name, amounts in expected.items():
-        np.testing.assert_allclose(found[name], amounts, 1e-9, 1e-7, err_msg=name)
+    assert_flows(found, book)
     today, later = (
         book.filter((pl.col("duration") < 0) == x)["policy_count"].sum() for x in (False, True)
     )
