@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxins.bases.columns import standard_name
 from jaxins.bases.policies import Policies
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule, checked_copy
-from jaxins.model.display import facts_html
+from jaxins.model.display import Described
 from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model, with_own_edges
@@ -47,20 +47,16 @@ class Placement(NamedTuple):
     reference_rate: Any
 
 
-class AbstractBasis(eqx.Module):
+class AbstractBasis(Described, eqx.Module):
     """A set of assumptions. Its leaves are its numbers, so a gradient has its structure."""
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 
+    _title: ClassVar[str] = "Basis"
+
     @abc.abstractmethod
     def describe(self) -> dict[str, str]:
         """The assumptions in words, by topic."""
-
-    def __repr__(self) -> str:
-        return "\n  ".join(["Basis", *(f"{topic}: {x}" for topic, x in self.describe().items())])
-
-    def _repr_html_(self) -> str:
-        return facts_html(self.describe())
 
     @property
     def class_columns(self) -> tuple[str, ...]:

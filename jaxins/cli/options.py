@@ -73,7 +73,7 @@ def _start_jax() -> None:
     gc.set_threshold(100_000)  # Importing and tracing make many objects that last.
     atexit.register(gc.freeze)  # Or leaving would take half a second.
     sys.setswitchinterval(5e-4)  # Or a thread that traces would starve the one that sorts.
-    os.environ["XLA_FLAGS"] = f"{_NO_UNROLLING} {os.environ.get('XLA_FLAGS', '')}"
+    os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING)
     os.environ.setdefault("_RJEM_MALLOC_CONF", "muzzy_decay_ms:0")  # Polars then hands memory back.
     import jax
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -146,8 +147,10 @@ class Job:
                     yield dataclasses.replace(batch, frame=batch.frame[part], rows=batch.rows[part])
                     tell(f"{self.rows:,} rows")
                 batch = self._next = None  # Memory holds one batch at a time.
-                release_memory()
                 self._next = next(self._batches, None)
+                if self._next is not None:
+                    gc.collect()
+                    release_memory()
         if self._failed and not self.source.keep_going:
             advice = "Nothing was written. Mend them, or pass --keep-going to price the rest."
             raise InputError(f"{self._listing('')}\n{advice}")

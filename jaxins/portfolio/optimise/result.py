@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxins.model.display import facts_html
+from jaxins.model.display import Described
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class BestPrices:
+class BestPrices(Described):
     """Values are the book's totals on the valuation date.
 
     - `scale` has each group's `multiple` by `policy_year`, and is what `scale=` takes. It also has
@@ -21,6 +21,8 @@ class BestPrices:
     - `ranges` has the gain of this scale with each assumption at the ends of its plausible range.
     - `curves` has each group's gain on a grid of multiples, reached in even steps if graded.
     """
+
+    _title = "Best prices"
 
     scale: pl.DataFrame
     value: float
@@ -60,8 +62,7 @@ class BestPrices:
         return facts
 
     def __repr__(self) -> str:
-        facts = "\n  ".join(f"{topic}: {fact}" for topic, fact in self.describe().items())
-        return f"Best prices\n  {facts}\n{self.scale}"
+        return f"{super().__repr__()}\n{self.scale}"
 
     def _repr_html_(self) -> str:
-        return facts_html(self.describe()) + self.scale._repr_html_()
+        return super()._repr_html_() + self.scale._repr_html_()
