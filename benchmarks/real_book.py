@@ -111,6 +111,11 @@ CASES = {
         MILLION,
         "price --basis us-whole-life --out out.parquet",
     ),
+    "`value`, in months on a yield curve": (
+        in_months,
+        MILLION,
+        f"{VALUE} {DUE} --interest curve.csv",
+    ),
     "`value`, level term": (level_term, MILLION, f"{VALUE} {DUE}"),
     "`value`, renewable term with own jumps": (
         renewable,
@@ -178,7 +183,8 @@ def gap_to_direct_solves(folder, command):
 
 
 def large_books(folder, cases):
-    rows = []
+    rows, curve = [], {"term": np.arange(1, 51), "rate": 0.04 - 0.02 * 0.9 ** np.arange(50)}
+    pl.DataFrame(curve).write_csv(folder / "curve.csv")
     for name, (make, size, command) in cases.items():
         make(size).write_parquet(folder / "book.parquet")
         # The two take turns, so that they meet the same machine noise.

@@ -74,7 +74,8 @@ def _start_jax() -> None:
     atexit.register(gc.freeze)  # Or leaving would take half a second.
     sys.setswitchinterval(5e-4)  # Or a thread that traces would starve the one that sorts.
     os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING)
-    os.environ.setdefault("_RJEM_MALLOC_CONF", "muzzy_decay_ms:0")  # Polars then hands memory back.
+    # Polars' allocator then hands back promptly what one batch has freed.
+    os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:50,muzzy_decay_ms:0")
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import gc
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -137,7 +136,7 @@ class Job:
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
-        from jaxins.engine.devices import release_memory
+        from jaxins.engine.devices import keep_memory_level
 
         with working(label) as tell:
             while (batch := self._next) is not None:
@@ -149,8 +148,7 @@ class Job:
                 batch = self._next = None  # Memory holds one batch at a time.
                 self._next = next(self._batches, None)
                 if self._next is not None:
-                    gc.collect()
-                    release_memory()
+                    keep_memory_level()
         if self._failed and not self.source.keep_going:
             advice = "Nothing was written. Mend them, or pass --keep-going to price the rest."
             raise InputError(f"{self._listing('')}\n{advice}")

@@ -10,6 +10,7 @@ from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import MovedModel
 from jaxins.bases.policies import Policies, as_frame, is_pandas, policies_of
+from jaxins.engine.blocks import is_constant
 from jaxins.engine.chunks import require_agreement
 from jaxins.engine.dates import derive_issue_ages, read_dates
 from jaxins.engine.options import Options
@@ -73,7 +74,7 @@ class Portfolio(NamedTuple):
             checked, options, needs_year=bool(getattr(basis, "table_year", None))
         )
         rows = read_rows(checked, default, options, durations, basis.renews)
-        if not all_in_force:
+        if not all_in_force and durations.any():
             rows = rows._replace(duration=np.where(np.isnan(rows.premium_rate), 0.0, durations))
         multiples = None if options.scale is None else options.scale.multiples(checked, rows)
         is_level = rows.is_level_whole_life & (multiples is None)
@@ -82,8 +83,8 @@ class Portfolio(NamedTuple):
             lives = lives._replace(
                 paying_years=np.minimum(rows.terms["term"], rows.terms["premium_term"])
             )
-        known = rows.reference_rate, current, rows.premium_rate
-        reference = functools.reduce(lambda own, next: np.where(own > 0, own, next), known)
+        known = rows.reference_rate, np.broadcast_to(current, len(checked)), rows.premium_rate
+        reference = functools.reduce(_or_else, known)
         rows, groups = rows._replace(lives=lives, reference_rate=reference), []
         ended = checked.sound & (rows.duration >= rows.terms["term"])
         sound = checked.sound & ~ended
@@ -143,10 +144,17 @@ class Portfolio(NamedTuple):
         return frame.rename(renamed).with_columns(**columns)
 
 
+def _or_else(rates: np.ndarray, others: np.ndarray) -> np.ndarray:
+    if is_constant(rates) and len(rates):  # It then stays a column that costs nothing.
+        return rates if rates[0] > 0 else others
+    return np.where(rates > 0, rates, others)
+
+
 def _dated(rows: Rows, interest: Interest, curve_from: str) -> Rows:
     """A policy that is issued later is always discounted from the valuation date."""
-    phase = np.maximum(rows.duration, 0) % 1
-    inflates = rows.timing.inflation is not None and rows.duration.any()
+    if not rows.duration.any():
+        return rows
+    phase, inflates = np.modf(np.maximum(rows.duration, 0))[0], rows.timing.inflation is not None
     origin = rows.duration if curve_from == "valuation" else np.minimum(rows.duration, 0)
     return rows._replace(
         phase=phase if inflates or phase.any() or rows.duration.min() < 0 else None,

@@ -6,6 +6,7 @@ or cores. A slow chunk holds up no other, and the only communication is of the r
 
 import operator
 import threading
+import time
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -29,6 +30,7 @@ Advance = Callable[[int], None]
 """Told how many more policies are finished."""
 
 _BLOCKS_AT_ONCE = 64
+_COMPILING_SECONDS = 0.5  # A first chunk that took longer was probably compiled.
 
 
 def shared_out(advance: Advance | None, policies: int, parts: int) -> Advance | None:
@@ -136,8 +138,10 @@ def _map_locally(
     joined: list[Any] = []
     allocating, starts = threading.Lock(), range(0, count, size)
     if not compiled:  # The first chunk runs alone, or every thread would compile for itself.
+        began = time.perf_counter()
         store(0)
-        release_memory()
+        if time.perf_counter() - began > _COMPILING_SECONDS:
+            release_memory()
     # Spare threads prepare one chunk while another is solved.
     pool = ThreadPoolExecutor(
         core_count() + 1 if devices[0].platform == "cpu" else 2 * len(devices)

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import gc
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ from jaxins.errors import InputError
 Result = TypeVar("Result")
 PLATFORMS = ("cpu", "gpu", "tpu")
 _ACCELERATOR_CHUNKS = 32  # An accelerator needs this many times a core's rows to be kept busy.
+_MMAP_THRESHOLD = -3  # glibc's number for that setting.
 _TUNING = (
     ("xla_cpu_prefer_vector_width", 512),  # Whole AVX-512 registers.
     # One kernel for each sum, and one core for each kernel, as every core has its own block.
@@ -69,6 +71,17 @@ def release_memory() -> None:
     """The compiler frees hundreds of megabytes, which glibc keeps unless it is asked for them."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def keep_memory_level() -> None:
+    """Between the batches of a long file. From now on glibc returns large arrays once freed.
+
+    That is a little slower, but otherwise the gaps between such arrays grow with every batch.
+    """
+    gc.collect()
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 2**20)
+    release_memory()
 
 
 def describe_devices() -> str:

@@ -82,15 +82,22 @@ def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
 def policy_batches(path: Path, reading: Reading, dated: bool = False) -> Iterator[PolicyFile]:
     """Batches are large, because each has its cohorts followed anew.
 
+    Later ones are half the size of the first, which leaves room for the programs compiled for it.
+
     Dates are read only if the job is `dated`, they give the age, or their order is stated.
     """
     parts: list[PolicyFile] = []
+    share = 1.0
     for part in itertools.chain(_parts(path, reading, dated), [None]):
         rows, size = (sum(map(f, parts)) for f in (_height, lambda x: x.frame.estimated_size()))
-        if part is None or (parts and (rows + _height(part) > BATCH_ROWS or size > _BATCH_BYTES)):
+        if part is None or (
+            parts and max((rows + _height(part)) / BATCH_ROWS, size / _BATCH_BYTES) > share
+        ):
             frame = pl.concat((x.frame for x in parts), how="vertical_relaxed")
             numbers, last, parts = np.concatenate([x.rows for x in parts]), parts[-1], []
             yield dataclasses.replace(last, frame=frame, rows=numbers)
+            del frame, numbers, last
+            share = 0.5
         parts += filter(None, [part])
 
 
