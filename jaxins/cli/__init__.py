@@ -1,5 +1,6 @@
 """The command line: parse, call, print. Commands import JAX only once they run."""
 
+import copy
 import sys
 import warnings
 from typing import Annotated
@@ -47,12 +48,16 @@ def _before_any_command(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    ARGUMENTS.set(tuple(sys.argv[1:] if arguments is None else arguments))
+    ARGUMENTS.set(given := tuple(sys.argv[1:] if arguments is None else arguments))
+    # Setting up the options of all the other commands would take a tenth of a second.
+    chosen, commands = copy.copy(app), app.registered_commands
+    named = [x for x in commands if x.callback and given[:1] == (x.callback.__name__,)]
+    chosen.registered_commands = named or commands
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
-            app(arguments, prog_name="jaxins")
+            chosen(arguments, prog_name="jaxins")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(1)

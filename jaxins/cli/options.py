@@ -70,7 +70,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 def _start_jax() -> None:
     """Turn on float64, and keep compiled programs for the next command if there is a place."""
-    gc.set_threshold(100_000)  # Importing and tracing make many objects that last.
+    gc.set_threshold(500_000)  # Importing and tracing make many objects that last.
     atexit.register(gc.freeze)  # Or leaving would take half a second.
     sys.setswitchinterval(5e-4)  # Or a thread that traces would starve the one that sorts.
     os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING)

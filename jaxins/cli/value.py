@@ -1,6 +1,5 @@
 """`jaxins value`."""
 
-import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -57,7 +56,6 @@ def value(
 
     Example: jaxins value book.csv --basis basis.toml --out values.csv --cash-flows flows.csv
     """
-    from jaxins.engine.chunks import at_once
     from jaxins.portfolio.value import STEPS, Valuation, cash_flow_table
 
     check_report(report)
@@ -79,20 +77,16 @@ def value(
         )
         groups = Breakdown(job.group_columns, _AMOUNTS)
         with job.writing(out) as write:
-
-            def record(batch: "PolicyFile", valued: "pl.DataFrame") -> None:
-                job.note(batch, valued)
-                groups.add(valued)
-                if comparison is not None:
-                    comparison.add(batch, valued)
-                write(valued)
-
             for batch in job.batches("Valuing"):
-                found = Valuation.of(job.basis, batch.frame, job.contract, job.options, None)
-                flows += at_once(
-                    functools.partial(record, batch, found.policies),
-                    *[found.monthly_flows] * wants_flows,
-                )[1:]
+                found = Valuation.of(
+                    job.basis, batch.frame, job.contract, job.options, with_flows=wants_flows
+                )
+                job.note(batch, found.policies)
+                groups.add(found.policies)
+                if comparison is not None:
+                    comparison.add(batch, found.policies)
+                flows.append(found.monthly_flows)
+                write(found.policies)
                 del batch, found  # Memory holds one batch at a time.
             if cash_flows is not None:
                 with job.writing(cash_flows) as write_flows:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxins.engine.decrements import NEGLIGIBLE, Column, Decrements, Index, YearForces
 from jaxins.engine.rows import Rows
 from jaxins.engine.values import payments_in
+from jaxins.model.checks import arrays_of
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.timing import NEARLY_ON, Span
 from jaxins.solvers.special import computed_once, exprel, stacked
@@ -40,7 +41,7 @@ class Flows(NamedTuple):
 
 def months_passed(duration: Any) -> Any:
     """The whole months since the last anniversary. Policies that agree in it are summed at once."""
-    return (12 * (duration % 1 + NEARLY_ON)).astype(np.int32)
+    return (12 * (duration - arrays_of(duration).floor(duration) + NEARLY_ON)).astype(np.int32)
 
 
 def monthly_flows(

@@ -136,7 +136,7 @@ def map_policies(
     layout, places = Layout.of(assumptions, rows, *keys, on_tables=on_tables)
     progress = shared_out(advance, len(places), len(layout.paths))
     results = map_chunks(lambda own: function(own.block(rows)), (layout,), None, progress)
-    return results.reshape(-1, *results.shape[3:])[places]
+    return results.reshape(-1, *results.shape[3:]).take(places, axis=0)
 
 
 def by_stage_one(

@@ -1,6 +1,7 @@
 """A book in force: each policy's present values, and the book's cash flows."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any, Unpack
 
@@ -12,7 +13,7 @@ from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.engine.book import Portfolio
 from jaxins.engine.cash_flows import YEARS, Flows
-from jaxins.engine.chunks import Advance
+from jaxins.engine.chunks import Advance, at_once
 from jaxins.engine.devices import on_platform
 from jaxins.engine.options import BookOptions, Options
 from jaxins.engine.premiums import with_premiums
@@ -93,18 +94,20 @@ def portfolio_cash_flows(
     ([12.0], [10.0])
     """
     with on_platform(device):
-        found = Valuation.of(basis, policies, contract, options, None)
+        found = Valuation.of(basis, policies, contract, options, with_flows=True)
         for row in np.flatnonzero(~np.isin(found.policies["status"], ("ok", "matured", "expired")))[
             :1
         ]:
             raise InputError(f"row {row} cannot be valued: {list(found.policies['problem'])[row]}")
-        return cash_flow_table([found.monthly_flows()], step)
+        return cash_flow_table([found.monthly_flows], step)
 
 
 @dataclasses.dataclass(frozen=True)
 class Valuation:
+    """`monthly_flows` has a column for each of `Flows`. Its first row issues those now in force."""
+
     policies: Any
-    _valued: list[tuple[AbstractAssumptions, Rows]]
+    monthly_flows: np.ndarray
 
     @classmethod
     def of(
@@ -113,40 +116,46 @@ class Valuation:
         policies: Any,
         contract: Contract | None,
         options: BookOptions,
-        advance: Advance | None,
+        advance: Advance | None = None,
+        with_flows: bool = False,
     ) -> "Valuation":
         given = Options(**({"curve_from": "valuation"} | options))  # type: ignore[arg-type]
         portfolio = Portfolio.of(as_basis(basis), policies, contract, given, all_in_force=True)
         status = np.full(len(portfolio.policies), Status.INVALID_INPUT, np.int8)
-        parts, valued = np.full((len(status), len(PARTS)), np.nan), []
+        parts = np.full((len(PARTS), len(status)), np.nan)
+        flows = np.zeros((1 + 12 * YEARS, len(Flows._fields)))
         for members, _, assumptions, rows in portfolio.groups:
             rows, status[members] = with_premiums(assumptions, rows)
-            if (paying := status[members] == Status.OK).any():
-                rows, own = select(rows, paying), np.flatnonzero(members)[paying]
-                parts[own] = values_at_own_premium(assumptions, rows, True, advance)
-                finite = np.isfinite(total := parts[own].sum(axis=1))
-                status[own] = np.select(
-                    [finite, np.isnan(total)],
-                    [Status.OK, Status.NOT_ANCHORED],
-                    Status.INFINITE_VALUE,
+            if not (paying := status[members] == Status.OK).any():
+                continue
+            rows, own = select(rows, paying), np.flatnonzero(members)[paying]
+            values, *found = at_once(
+                functools.partial(values_at_own_premium, assumptions, rows, True, advance),
+                *[functools.partial(_monthly_flows, assumptions, rows)] * with_flows,
+            )
+            parts[:, own], total = values.T, values @ np.ones(len(PARTS))
+            finite = np.isfinite(total)
+            status[own] = np.select(
+                [finite, np.isnan(total)], [Status.OK, Status.NOT_ANCHORED], Status.INFINITE_VALUE
+            )
+            if with_flows and finite.any():  # A policy with no value must not be in the totals.
+                flows += (
+                    found[0] if finite.all() else _monthly_flows(assumptions, select(rows, finite))
                 )
-                valued += [(assumptions, select(rows, finite))] * bool(finite.any())
-        parts *= np.where(status == Status.OK, portfolio.rows.sum_insured, np.nan)[:, None]
-        results = {"value": parts[:, 0] - parts[:, 1:].sum(axis=1)}
-        results |= {f"pv_{name}": x for name, x in zip(PARTS, parts.T, strict=True)}
-        return cls(portfolio.with_results(results, status), valued)
+        parts *= np.where(status == Status.OK, portfolio.rows.sum_insured, np.nan)
+        results = {"value": parts[0] - parts[1:].sum(axis=0)}
+        results |= {f"pv_{name}": x for name, x in zip(PARTS, parts, strict=True)}
+        return cls(portfolio.with_results(results, status), flows)
 
-    def monthly_flows(self) -> np.ndarray:
-        """A column for each of `Flows`. The first row has, as issued, those in force today."""
-        found = np.zeros((1 + 12 * YEARS, len(Flows._fields)))
-        for assumptions, rows in self._valued:
-            found[0, 0] += rows.count[rows.duration >= 0].sum()
-            found[1:] += cash_flows_of(assumptions, rows)
-        return found
+
+def _monthly_flows(assumptions: AbstractAssumptions, rows: Rows) -> np.ndarray:
+    found = np.pad(cash_flows_of(assumptions, rows), ((1, 0), (0, 0)))
+    found[0, 0] = rows.count[rows.duration >= 0].sum()
+    return found
 
 
 def cash_flow_table(batches: Iterable[np.ndarray], step: str) -> pl.DataFrame:
-    """Add the results of `Valuation.monthly_flows`. The table ends when next to nobody is left."""
+    """Add valuations' `monthly_flows`. The table ends when next to nobody is left."""
     if step not in STEPS:
         raise InputError(f"step must be 'month' or 'year', not {step!r}")
     months = np.sum([*batches], axis=0)
