@@ -136,7 +136,7 @@ class Job:
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
-        from jaxins.engine.devices import keep_memory_level
+        from jaxins.engine.memory import keep_memory_level
 
         with working(label) as tell:
             while (batch := self._next) is not None:

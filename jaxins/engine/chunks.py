@@ -20,10 +20,10 @@ from jaxins.engine.devices import (
     chunk_size,
     core_count,
     from_all_processes,
-    release_memory,
     with_settings,
     working_devices,
 )
+from jaxins.engine.memory import release_memory
 from jaxins.errors import InputError
 
 Advance = Callable[[int], None]

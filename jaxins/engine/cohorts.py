@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxins.bases.anchoring import AnchoredTables, anchor
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.engine.devices import compiled
+from jaxins.engine.compiling import compiled
 from jaxins.model.checks import Scalar, is_traced
 from jaxins.model.model import factors_in
 from jaxins.model.renewal import CohortRenewal

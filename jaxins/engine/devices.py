@@ -1,14 +1,10 @@
 """Which devices and processes share the work."""
 
 import contextlib
-import ctypes
-import functools
-import gc
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
@@ -18,15 +14,6 @@ from jaxins.errors import InputError
 Result = TypeVar("Result")
 PLATFORMS = ("cpu", "gpu", "tpu")
 _ACCELERATOR_CHUNKS = 32  # An accelerator needs this many times a core's rows to be kept busy.
-_MMAP_THRESHOLD = -3  # glibc's number for that setting.
-_TUNING = (
-    ("xla_cpu_prefer_vector_width", 512),  # Whole AVX-512 registers.
-    # One kernel for each sum, and one core for each kernel, as every core has its own block.
-    ("xla_disable_hlo_passes", "tree_reduction_rewriter,cpu-parallel-task-assigner"),
-    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
-)
-# They compile in half the time, but leave a kernel that works in place unvectorised.
-_OLDER_EMITTERS = (("xla_cpu_use_fusion_emitters", False),)
 
 
 def core_count() -> int:
@@ -67,23 +54,6 @@ def working_devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 
-def release_memory() -> None:
-    """The compiler frees hundreds of megabytes, which glibc keeps unless it is asked for them."""
-    with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
-
-
-def keep_memory_level() -> None:
-    """Between the batches of a long file. From now on glibc returns large arrays once freed.
-
-    That is a little slower, but otherwise the gaps between such arrays grow with every batch.
-    """
-    gc.collect()
-    with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 2**20)
-    release_memory()
-
-
 def describe_devices() -> str:
     devices, bits = working_devices(), 8 * jax.numpy.zeros(()).itemsize
     kind = f"{core_count()} cores" if devices[0].platform == "cpu" else devices[0].device_kind
@@ -109,32 +79,3 @@ def from_all_processes(tree: Any) -> Any:
         raise InputError(
             f"lost touch with another process, so the run has ended: {reason}"
         ) from None
-
-
-def compiled(function: Callable[..., Result], runs_once: bool = False) -> Callable[..., Result]:
-    """`eqx.filter_jit` with the engine's compiler options. It cannot be called within `jit`.
-
-    A small program that `runs_once` is not worth optimising.
-    """
-
-    @functools.cache
-    def program() -> Any:
-        options = cpu_options() | _if_known(_OLDER_EMITTERS)
-        options |= {"xla_backend_optimization_level": 0} if runs_once else {}
-        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
-
-    return functools.wraps(function)(lambda *args, **named: program()(*args, **named))
-
-
-def cpu_options() -> dict[str, Any]:
-    return _if_known(_TUNING)
-
-
-@functools.cache
-def _if_known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    """Compiler options come and go with the versions of XLA."""
-    try:
-        jax.jit(lambda: 0, compiler_options=dict(options))()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return dict(options)

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxins.engine.blocks import Numbers, kinds_of
+from jaxins.engine.chebyshev import chebyshev_points, chebyshev_polynomials, to_series
 from jaxins.engine.cohorts import ByPath, Forces
 from jaxins.engine.rows import Pattern
-from jaxins.engine.series import chebyshev_points, chebyshev_polynomials, to_series
 from jaxins.model.renewal import NOTICED, Renewal
 from jaxins.solvers.grid.renewing import WHOLE_RISE
 

@@ -10,18 +10,10 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.engine.chebyshev import chebyshev_sum
+from jaxins.engine.compiling import compiled
 from jaxins.engine.decrements import Column
-from jaxins.engine.devices import compiled
-from jaxins.engine.series import (
-    LEVELS,
-    Cells,
-    Nodes,
-    Series,
-    chebyshev_sum,
-    map_series,
-    power_at,
-    rounding,
-)
+from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series, power_at, rounding
 from jaxins.pricing.search import HIGHEST_RATE, LOWEST_RATE
 from jaxins.solvers.special import computed_once
 

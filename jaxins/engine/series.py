@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
-from numpy.polynomial import chebyshev
 
 from jaxins.bases.anchoring import LEAST_REFERENCE
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
+from jaxins.engine.chebyshev import chebyshev_points, chebyshev_polynomials, to_series
 from jaxins.engine.cohorts import forces_at_multiples, without_jumps, years_followed
 from jaxins.engine.decrements import Column, Decrements
 from jaxins.engine.rows import Rows, select
@@ -28,7 +28,7 @@ from jaxins.pricing.contract import AMOUNTS, BY_YEAR
 from jaxins.pricing.payments import Payments
 
 LEVELS = 17
-_KNEE = 1.7  # With this, 17 levels are as accurate as 23 that are even in the power.
+_KNEE = 1.7  # Levels are even in the power below this, and in its logarithm above.
 _BAND_TOLERANCE = 1e-9
 _CHUNK = 1024  # Policies whose series fit a core's cache.
 _einsum = functools.partial(jnp.einsum, precision="highest")
@@ -130,26 +130,6 @@ def power_at(level: Array) -> Array:
     return _KNEE * jnp.expm1(level)
 
 
-def chebyshev_sum(coefficients: Float[Array, "orders policies"], position: Column) -> Column:
-    """By Clenshaw's recurrence, which is unrolled into one kernel."""
-
-    def lower(sums: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
-        return (coefficient + 2 * position * sums[0] - sums[1], sums[0]), None
-
-    zeros = (jnp.zeros_like(position),) * 2
-    nearer, further = jax.lax.scan(lower, zeros, coefficients, reverse=True, unroll=True)[0]
-    return nearer - position * further
-
-
-def chebyshev_polynomials(
-    position: Float[Array, "*rest"], count: int
-) -> Float[Array, "count *rest"]:
-    def higher(known: tuple[Array, Array], _: None) -> tuple[Any, Array]:
-        return (known[1], 2 * position * known[1] - known[0]), known[0]
-
-    return jax.lax.scan(higher, (jnp.ones_like(position), position), length=count)[1]
-
-
 def rounding() -> float:
     return 100 * float(jnp.finfo(jnp.result_type(float)).eps)
 
@@ -185,16 +165,6 @@ def map_series(
     return jax.lax.map(
         one_chunk, jax.tree.map(lambda x: x.reshape(chunks, -1, *x.shape[1:]), inputs)
     )
-
-
-@functools.cache
-def to_series(nodes: int) -> np.ndarray:
-    """The matrix from values at the Chebyshev points to the coefficients of their series."""
-    return np.linalg.inv(chebyshev.chebvander(chebyshev_points(nodes), nodes - 1))
-
-
-def chebyshev_points(nodes: int) -> np.ndarray:
-    return chebyshev.chebpts1(nodes) * (nodes > 1)
 
 
 def _at_nodes(

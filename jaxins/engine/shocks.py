@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.engine.compiling import compiled
 from jaxins.engine.decrements import Decrements, Index, YearForces
-from jaxins.engine.devices import compiled
 from jaxins.engine.layout import Block
 from jaxins.engine.rows import Rows
 from jaxins.engine.valuation import decrements_of, each_chunk, forces_of

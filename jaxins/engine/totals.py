@@ -15,21 +15,15 @@ from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.break_even import Plan, Shape
+from jaxins.engine.chebyshev import chebyshev_polynomials
 from jaxins.engine.chunks import Advance, at_once, summed_over_blocks
 from jaxins.engine.cohorts import motion_of, with_motion
+from jaxins.engine.compiling import compiled
 from jaxins.engine.derivatives import EXPENSES
-from jaxins.engine.devices import compiled, release_memory
 from jaxins.engine.layout import Block, Layout
+from jaxins.engine.memory import release_memory
 from jaxins.engine.rows import Rows, model_points, select
-from jaxins.engine.series import (
-    LEVELS,
-    Bands,
-    Cells,
-    Nodes,
-    Series,
-    chebyshev_polynomials,
-    map_series,
-)
+from jaxins.engine.series import LEVELS, Bands, Cells, Nodes, Series, map_series
 from jaxins.engine.valuation import block_values, is_on_tables
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.pricing.case import above_zero

@@ -20,8 +20,8 @@ from jaxins.engine.cohorts import (
     with_motion,
     years_followed,
 )
+from jaxins.engine.compiling import compiled
 from jaxins.engine.decrements import Decrements
-from jaxins.engine.devices import compiled
 from jaxins.engine.jumps import at_jump_nodes, between_jump_nodes
 from jaxins.engine.layout import Block, Layout
 from jaxins.engine.rows import Rows, model_points, select

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxins.engine.devices import cpu_options
+from jaxins.engine.compiling import cpu_options
 from jaxins.engine.step_kernel.sweep import Loads, steps_near, unit_return
 from jaxins.model.checks import Scalar
 from jaxins.pricing.search import HIGHEST_RATE
