@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from jaxins.engine.devices import core_count
+from jaxins.runtime.devices import core_count
 
 jax.config.update("jax_enable_x64", True)
 

@@ -9,9 +9,9 @@ from ageing import model_with
 from harness import insist, print_table, race
 
 import jaxins as ji
-from jaxins.engine.chunks import map_chunks
-from jaxins.engine.step_kernel.premiums import CHUNK, _returns
+from jaxins.book.methods.kernel import CHUNK, _returns
 from jaxins.model.model import share_edges, with_mortality_times
+from jaxins.runtime.chunks import map_chunks
 
 POLICIES, BUMPS_TIMED, STEP = 200_000, 4, 1e-4
 MODEL = model_with(64, ji.Point(0.0))

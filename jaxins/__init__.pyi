@@ -4,7 +4,6 @@ from .calibration.experience import Experience, experience_from_cells
 from .calibration.exposure import experience_from_policies
 from .calibration.fit import calibrate
 from .calibration.published import experience_from_tables
-from .engine.shocks import Scenario
 from .errors import InputError, InputWarning
 from .io.bases import load_basis, save_basis
 from .io.curves import read_curve
@@ -24,6 +23,7 @@ from .portfolio.differentiable import book_value, prepare_book
 from .portfolio.optimise.prices import optimise_prices
 from .portfolio.price import price_portfolio
 from .portfolio.rates import rate_card
+from .portfolio.scenario import Scenario
 from .portfolio.sensitivities import sensitivities
 from .portfolio.stress import stress
 from .portfolio.value import portfolio_cash_flows, value_portfolio

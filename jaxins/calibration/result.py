@@ -12,7 +12,7 @@ import polars as pl
 
 from jaxins.bases.assumptions import between_ages
 from jaxins.bases.basis import AbstractBasis, Rates, describe_interest
-from jaxins.bases.classes import ForClass, class_names
+from jaxins.bases.classes import ForClass
 from jaxins.bases.fitted import ClassModel, FittedBasis, has_no_rates
 from jaxins.bases.models import ModelBasis
 from jaxins.calibration import diagnostics
@@ -23,6 +23,7 @@ from jaxins.calibration.likelihood import Problem, hazards_at
 from jaxins.calibration.parameters import Vector
 from jaxins.calibration.premiums import premium_and_slopes
 from jaxins.errors import InputError
+from jaxins.fields.codes import class_names
 from jaxins.fields.names import plain_name
 from jaxins.model.ageing import HORIZON
 from jaxins.model.checks import Scalar

@@ -25,7 +25,7 @@ def check(
 
     Example: jaxins check book.csv --basis basis.toml --valuation-date 2025-12-31 --strict
     """
-    from jaxins.engine.options import VALUING, Options
+    from jaxins.book.options import VALUING, Options
     from jaxins.portfolio.check import Checker
 
     source = PortfolioOptions(portfolio, keep_going=True)

@@ -7,7 +7,7 @@ from jaxins.cli.record import Facts
 
 if TYPE_CHECKING:
     from jaxins.bases.basis import AbstractBasis
-    from jaxins.engine.options import Options, Purpose
+    from jaxins.book.options import Options, Purpose
     from jaxins.io.policies import PolicyFile
 
 
@@ -20,7 +20,7 @@ def used_columns(
 ) -> set[str]:
     """Those of the fields `found` that this job has a use for."""
     from jaxins.bases.models import ModelBasis
-    from jaxins.engine.dates import DURATIONS, issue_source
+    from jaxins.book.dates import DURATIONS, issue_source
 
     is_rated, by_dates = "premium" in options.rates, "issue_age" not in found
     source = issue_source(found) if options.valuation_date else None

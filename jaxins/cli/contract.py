@@ -153,8 +153,8 @@ class PolicyOptions:
         It is issued on the valuation date.
         """
         import jaxins as ji
-        from jaxins.engine.options import Options
-        from jaxins.engine.terms import with_rate_tables
+        from jaxins.book.options import Options
+        from jaxins.book.terms import with_rate_tables
 
         given, classes = Options(**options), self.by_column
         if unknown := classes.keys() - {

@@ -32,8 +32,8 @@ class MachineOptions:
         """It must come before any computation."""
         import jax
 
-        from jaxins.engine.devices import on_platform
         from jaxins.io.staging import together
+        from jaxins.runtime.devices import on_platform
 
         if (self.coordinator is None) != (
             self.processes == 1

@@ -72,7 +72,7 @@ def optimise(
     import polars as pl
 
     import jaxins as ji
-    from jaxins.engine.options import VALUING
+    from jaxins.book.options import VALUING
     from jaxins.fields.audit import Audit
 
     check_report(report)

@@ -26,7 +26,7 @@ from jaxins.fields.units import CODE
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxins.engine.options import Purpose
+    from jaxins.book.options import Purpose
     from jaxins.io.policies import PolicyFile
 
 _MOST_PROBLEMS = 100
@@ -63,14 +63,14 @@ class Job:
         """A job that only `checks` refuses less, and gives its warnings itself."""
         import jax
 
-        from jaxins.engine.devices import describe_devices
-        from jaxins.engine.options import Options
+        from jaxins.book.options import Options
         from jaxins.fields.audit import Audit
         from jaxins.fields.book import known_columns
         from jaxins.fields.policies import without_ignored
         from jaxins.io.policies import policy_batches
         from jaxins.io.reading import Reading
         from jaxins.io.results import check_destination
+        from jaxins.runtime.devices import describe_devices
 
         for path in filter(None, outputs):
             check_destination(path, [source.portfolio, *basis.files(), *in_force.files()])
@@ -118,7 +118,7 @@ class Job:
 
     def _dating(self, found: Collection[str], used: set[str]) -> Facts:
         """How time is counted."""
-        from jaxins.engine.dates import DURATIONS, age_basis_for
+        from jaxins.book.dates import DURATIONS, age_basis_for
 
         facts, options = {}, self._options
         if "issue_age" not in used:
@@ -137,7 +137,7 @@ class Job:
 
     def with_ages(self, frame: "pl.DataFrame") -> "pl.DataFrame":
         """With the issue ages, if they come from dates."""
-        from jaxins.engine.dates import derive_issue_ages
+        from jaxins.book.dates import derive_issue_ages
         from jaxins.fields.policies import columns_of
 
         if "issue_age" in frame.columns:
@@ -148,7 +148,7 @@ class Job:
 
     def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
-        from jaxins.engine.memory import keep_memory_level
+        from jaxins.runtime.memory import keep_memory_level
 
         with working(label) as tell:
             while (batch := self._next) is not None:
@@ -172,7 +172,7 @@ class Job:
             raise InputError(f"{self._listing('')}\n{advice}")
 
     def _warn_of_unused_responses(self) -> None:
-        from jaxins.engine.defaults import OFF_REFERENCE, RISING
+        from jaxins.book.defaults import OFF_REFERENCE, RISING
 
         if self.audit.rows and not self.sets_prices:
             counts = self.audit.of_kind("count")

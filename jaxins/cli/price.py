@@ -40,7 +40,7 @@ def price(
 
     Example: jaxins price policies.csv --mortality soa:3265 --lapse 5% --interest 4% --out out.csv
     """
-    from jaxins.engine.options import PRICING
+    from jaxins.book.options import PRICING
     from jaxins.portfolio.price import price_portfolio
 
     check_report(report)

@@ -35,8 +35,8 @@ def _run_facts() -> Facts:
 
 def run_record(basis: "AbstractBasis", assumptions: Mapping[str, Facts]) -> dict[str, Any]:
     """With `basis_file` saved as .toml, the command can be run again with no table at hand."""
-    from jaxins.engine.devices import describe_devices
     from jaxins.io.bases import basis_text
+    from jaxins.runtime.devices import describe_devices
 
     sections = {title.lower(): facts for title, facts in assumptions.items()}
     return _run_facts() | {

@@ -45,7 +45,7 @@ def sensitivities(
     """
     import polars as pl
 
-    from jaxins.engine.options import PRICING
+    from jaxins.book.options import PRICING
     from jaxins.portfolio.sensitivities import add_totals, find_sensitivities, interest_risk
 
     with machine.started():

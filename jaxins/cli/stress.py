@@ -19,7 +19,7 @@ from jaxins.cli.record import Report, check_report, reporting
 from jaxins.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxins.engine.shocks import Scenario
+    from jaxins.portfolio.scenario import Scenario
 
 _CONVENTIONS = {
     "Liability": "after duration years at the policy's premium, or at issue at its break-even one",
@@ -54,7 +54,7 @@ def stress(
     """
     import polars as pl
 
-    from jaxins.engine.options import STRESSING
+    from jaxins.book.options import STRESSING
     from jaxins.portfolio.stress import Stresses, stress
 
     check_report(report)
@@ -104,7 +104,7 @@ def stress(
 
 
 def _scenarios(entries: list[str]) -> dict[str, "Scenario"]:
-    from jaxins.engine.shocks import Scenario
+    from jaxins.portfolio.scenario import Scenario
 
     known, scenarios = [field.name for field in dataclasses.fields(Scenario)], {}
     for entry in entries:

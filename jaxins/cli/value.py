@@ -55,7 +55,7 @@ def value(
 
     Example: jaxins value book.csv --basis basis.toml --out values.csv --cash-flows flows.csv
     """
-    from jaxins.engine.options import VALUING
+    from jaxins.book.options import VALUING
     from jaxins.portfolio.value import STEPS, Valuation, cash_flow_table
 
     check_report(report)

@@ -15,8 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxins.bases.anchoring import AnchoredTables, anchor
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.engine.compiling import compiled
-from jaxins.model.checks import Scalar, is_traced
+from jaxins.model.checks import Scalar
 from jaxins.model.model import factors_in
 from jaxins.model.renewal import CohortRenewal
 from jaxins.pricing.case import is_free
@@ -48,17 +47,6 @@ def annual_grid(assumptions: AbstractAssumptions) -> Grid:
 def motion_of(assumptions: AbstractAssumptions) -> Motion:
     model = assumptions.model_of(Lives(jnp.zeros(()), jnp.ones(())))
     return motion_on(model, assumptions.grid, years_followed(assumptions))
-
-
-def with_motion(assumptions: AbstractAssumptions) -> AbstractAssumptions:
-    """Ready for stage 1 away from the reference premium. All blocks share the motion."""
-    if assumptions.response is None:
-        return assumptions
-    find = motion_of if any(map(is_traced, jax.tree.leaves(assumptions))) else _motion_once
-    return dataclasses.replace(assumptions, motion=find(assumptions))  # type: ignore[call-arg]
-
-
-_motion_once = compiled(motion_of, runs_once=True)
 
 
 def forces_on_tables(assumptions: AbstractAssumptions, lives: Lives) -> Forces:

@@ -13,8 +13,7 @@ from jaxins.engine.cohorts import (
     forces_at_prices,
 )
 from jaxins.engine.decrements import YearForces
-from jaxins.engine.layout import Block
-from jaxins.engine.rows import Rows, select
+from jaxins.engine.rows import Block, Rows, picked
 from jaxins.engine.valuation import decrements_of, each_chunk, forces_of
 from jaxins.engine.values import present_values
 
@@ -34,7 +33,7 @@ def block_outcomes(
     forces, interest = forces_of(assumptions, block, False), assumptions.interest
 
     def unselected() -> Forces:
-        lives, until = select(block.paths.lives, 0), block.policies.terms["term"].max()
+        lives, until = picked(block.paths.lives, 0), block.policies.terms["term"].max()
         level = forces_at_prices(assumptions, lives, jnp.ones((1, 1, len(lives.age))), until)
         mortality = jnp.tile(level[: len(forces), :1], len(block.paths.duration))
         days = assumptions.renewal.grace_days if assumptions.renews else 0.0

@@ -11,7 +11,6 @@ from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.chebyshev import chebyshev_sum
-from jaxins.engine.compiling import compiled
 from jaxins.engine.decrements import Column
 from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series, power_at, rounding
 from jaxins.pricing.search import HIGHEST_RATE, LOWEST_RATE
@@ -50,7 +49,6 @@ class _Trial(NamedTuple):
     steps: Any
 
 
-@compiled
 def block_roots(assumptions: AbstractAssumptions, nodes: Nodes, cells: Cells) -> Roots:
     return map_series(_roots, assumptions, nodes, cells)
 

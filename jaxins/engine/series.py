@@ -20,7 +20,7 @@ from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.engine.chebyshev import chebyshev_points, chebyshev_polynomials, to_series
 from jaxins.engine.cohorts import forces_at_multiples, without_jumps, years_followed
 from jaxins.engine.decrements import Column, Decrements
-from jaxins.engine.rows import Rows, select
+from jaxins.engine.rows import Rows, picked
 from jaxins.engine.values import values_at_issue, years_of_change
 from jaxins.model.checks import arrays_of
 from jaxins.pricing.case import above_zero, is_free
@@ -180,8 +180,8 @@ def _at_nodes(
     """
     response, years = assumptions.response, years_followed(assumptions)
     assert response is not None
-    first = select(cells.policies, (slice(None), 0))
-    bands, lives = select((cells.bands, first.lives), cells.cohorts)
+    first = picked(cells.policies, (slice(None), 0))
+    bands, lives = picked((cells.bands, first.lives), cells.cohorts)
     lives = Lives(
         jnp.tile(bands.age + age * bands.age_radius, points),
         jnp.exp(

@@ -4,27 +4,21 @@ The premium p solves VAR(p, θ) = 0, so dp/dθ = -VAR_θ / VAR_p. Summed over po
 gradient of one number: each policy's VAR, weighted by -1 / VAR_p.
 """
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.break_even import Plan, Shape
 from jaxins.engine.chebyshev import chebyshev_polynomials
-from jaxins.engine.chunks import Advance, at_once, summed_over_blocks
-from jaxins.engine.cohorts import motion_of, with_motion
-from jaxins.engine.compiling import compiled
+from jaxins.engine.cohorts import motion_of
 from jaxins.engine.derivatives import EXPENSES
-from jaxins.engine.layout import Block, Layout
-from jaxins.engine.memory import release_memory
-from jaxins.engine.rows import Rows, model_points, select
-from jaxins.engine.series import LEVELS, Bands, Cells, Nodes, Series, map_series
-from jaxins.engine.valuation import block_values, is_on_tables
+from jaxins.engine.rows import Block, Rows
+from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series
+from jaxins.engine.valuation import block_values
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.pricing.case import above_zero
 from jaxins.pricing.contract import AMOUNTS
@@ -34,66 +28,6 @@ _SLOPES = np.pad(chebyshev.chebder(np.eye(LEVELS)), ((0, 1), (0, 0))).T
 
 Numbers = dict[str, Any]
 """By path in the assumptions. An expense has two rows: a change added, and one in proportion."""
-
-
-def total_slopes(
-    assumptions: AbstractAssumptions,
-    paths: tuple[str, ...],
-    rows: Rows,
-    bands: Bands,
-    rates: np.ndarray,
-    shape: Shape,
-    advance: Advance | None,
-) -> dict[str, Float[np.ndarray, "3 ..."]]:
-    """The slopes of the total premium, of its direct part, and of the total value.
-
-    `rates` are the policies' break-even rates, which their series gave in these `bands`.
-    """
-    widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
-    assumptions = with_motion(assumptions)
-    known = leaves_by_name(assumptions) | {n: np.zeros((2, widths.get(n, 1))) for n in EXPENSES}
-    motion = [path for path in known if path.startswith("motion.")]
-    numbers = {path: known[path] for path in (*paths, *motion)}
-    weights = rows.count * rows.sum_insured
-    paid, on_tables = ~np.isnan(rows.premium_rate), is_on_tables(assumptions, rows)
-
-    def of_premiums() -> Numbers:
-        plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
-        solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
-        found = summed_over_blocks(
-            lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),
-            plan.layout,
-            plan.places,
-            weights,
-            advance,
-        )
-        return {path: np.concatenate([x, 0 * x])[:3] for path, x in found.items()}
-
-    def of_values(looked_up: bool) -> Numbers:
-        own = model_points(select(rows, paid & (on_tables == looked_up)))
-        solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
-        layout, places = Layout.of(assumptions, own, on_tables=looked_up)
-        found = summed_over_blocks(
-            lambda layout, weights: solve(layout.block(own), weights),
-            layout,
-            places,
-            own.count * own.sum_insured,
-        )
-        return {path: np.stack([0 * x, 0 * x, x]) for path, x in found.items()}
-
-    scalars = {path: known[path] for path in paths if not np.ndim(known[path])}
-    *parts, of_motion = at_once(
-        of_premiums,
-        *(functools.partial(of_values, kind) for kind in np.unique(on_tables[paid]).tolist()),
-        # Only single numbers can bear on how health moves.
-        lambda: jax.device_get(_motion_slopes(scalars, assumptions)) if scalars else {},
-    )
-    release_memory()
-    totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
-    for part, by_scalar in of_motion.items():
-        for path, slopes in by_scalar.items():
-            totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
-    return {path: totals[path] for path in paths}
 
 
 def _with_expenses(numbers: Numbers, rows: Rows, patterns: Numbers) -> tuple[Rows, Numbers]:
@@ -109,8 +43,7 @@ def _with_expenses(numbers: Numbers, rows: Rows, patterns: Numbers) -> tuple[Row
     return rows._replace(terms=terms), patterns
 
 
-@compiled
-def _value_slopes(
+def value_slopes(
     numbers: Numbers, assumptions: AbstractAssumptions, on_tables: bool, block: Block, weights: Any
 ) -> Numbers:
     def total(numbers: Numbers) -> Array:
@@ -123,8 +56,7 @@ def _value_slopes(
     return jax.grad(total)(numbers)
 
 
-@compiled
-def _premium_slopes(
+def premium_slopes(
     numbers: Numbers,
     assumptions: AbstractAssumptions,
     nodes: Nodes,
@@ -169,8 +101,7 @@ def _premium_slopes(
     return jax.jacrev(totals)(numbers)
 
 
-@functools.partial(compiled, runs_once=True)
-def _motion_slopes(numbers: Numbers, assumptions: AbstractAssumptions) -> dict[str, Numbers]:
+def motion_slopes(numbers: Numbers, assumptions: AbstractAssumptions) -> dict[str, Numbers]:
     def motion(numbers: Numbers) -> Numbers:
         return leaves_by_name({"motion": motion_of(with_leaves(assumptions, numbers))})
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxins.engine.rate_tables import COLUMNS
+from jaxins.book.rate_tables import COLUMNS
 from jaxins.errors import InputError, warn
 from jaxins.fields.names import Field, names_in, recognise
 from jaxins.fields.numbers import states_scale

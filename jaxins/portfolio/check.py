@@ -8,8 +8,8 @@ import polars as pl
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.engine.book import Portfolio
-from jaxins.engine.options import VALUING, BookOptions, Options
+from jaxins.book.options import VALUING, BookOptions, Options
+from jaxins.book.portfolio import Portfolio
 from jaxins.errors import gathering_warnings, strictly, warn
 from jaxins.fields.audit import Audit, Findings, Kind, Tally
 from jaxins.model.display import Described

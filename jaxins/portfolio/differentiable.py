@@ -12,23 +12,18 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.engine.book import Portfolio
-from jaxins.engine.cohorts import with_motion
-from jaxins.engine.direct import (
-    Style,
-    by_style,
-    case_of,
-    distinct_policies,
-    is_for_solver,
-    value_of,
-)
-from jaxins.engine.layout import Layout
-from jaxins.engine.options import BookOptions, Options
+from jaxins.book.layout import Layout
+from jaxins.book.methods.premiums import with_premiums
+from jaxins.book.methods.solver import by_style, distinct_policies, is_for_solver
+from jaxins.book.methods.stages import is_on_tables, with_motion
+from jaxins.book.options import BookOptions, Options
+from jaxins.book.portfolio import Portfolio
+from jaxins.book.rows import select
+from jaxins.book.schedules import aligned, sparing_fee, whole_pattern, with_pattern
+from jaxins.engine.direct import Style, case_of, value_of
 from jaxins.engine.outcomes import Change, block_outcomes
-from jaxins.engine.premiums import with_premiums
-from jaxins.engine.rows import Pattern, Rows, select, spelt_out
-from jaxins.engine.schedules import aligned, sparing_fee, whole_pattern, with_pattern
-from jaxins.engine.valuation import block_values, is_on_tables
+from jaxins.engine.rows import Pattern, Rows, spelt_out
+from jaxins.engine.valuation import block_values
 from jaxins.errors import InputError
 from jaxins.model.checks import NON_NEGATIVE, Requirement, as_count, as_floats, enforce, is_traced
 from jaxins.model.model import Model

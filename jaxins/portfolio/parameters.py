@@ -9,8 +9,8 @@ from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.classes import table_entries
 from jaxins.bases.fitted import FittedBasis
 from jaxins.bases.tables import TableBasis
+from jaxins.book.groups import Group
 from jaxins.engine.derivatives import EXPENSES
-from jaxins.engine.groups import Group
 from jaxins.engine.rows import Rows
 from jaxins.errors import InputError
 from jaxins.model.model import with_own_edges

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.engine.book import Portfolio
-from jaxins.engine.devices import on_platform
+from jaxins.book.methods.premiums import price_rows
+from jaxins.book.options import BookOptions, Options
+from jaxins.book.portfolio import Portfolio
 from jaxins.engine.direct import Priced
-from jaxins.engine.options import BookOptions, Options
-from jaxins.engine.premiums import price_rows
 from jaxins.model.model import Model
 from jaxins.pricing.contract import Contract
+from jaxins.runtime.devices import on_platform
 
 
 def price_portfolio(

@@ -10,10 +10,10 @@ import polars as pl
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.engine.book import Portfolio
+from jaxins.book.methods.premiums import price_with_fee
+from jaxins.book.options import Options
+from jaxins.book.portfolio import Portfolio
 from jaxins.engine.direct import Priced
-from jaxins.engine.options import Options
-from jaxins.engine.premiums import price_with_fee
 from jaxins.errors import InputError, listing, warn
 from jaxins.fields.policy import standard_name
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Requirement, as_floats, enforce

@@ -10,17 +10,17 @@ import polars as pl
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.engine.book import Portfolio
-from jaxins.engine.chunks import Advance
-from jaxins.engine.devices import on_platform
+from jaxins.book.options import BookOptions, Options
+from jaxins.book.portfolio import Portfolio
 from jaxins.engine.direct import Priced
-from jaxins.engine.options import BookOptions, Options
 from jaxins.errors import InputError
 from jaxins.model.model import Model
 from jaxins.portfolio.parameters import Labels, paths_of
 from jaxins.portfolio.price import priced_frame
 from jaxins.portfolio.slopes import SHIFT, SLOPES, GroupSlopes, PolicySlopes, long_table
 from jaxins.pricing.contract import Contract
+from jaxins.runtime.chunks import Advance
+from jaxins.runtime.devices import on_platform
 from jaxins.status import Status
 
 MEASURES = ("premium", "direct", "feedback", "value")

@@ -9,20 +9,22 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.basis import AbstractBasis
-from jaxins.engine.break_even import Solved
-from jaxins.engine.chunks import Advance, at_once, map_chunks
+from jaxins.book.groups import Group
+from jaxins.book.methods.kernel import suits_kernel
+from jaxins.book.methods.premiums import price_rows
+from jaxins.book.methods.series import Solved
+from jaxins.book.methods.solver import by_style, map_distinct
+from jaxins.book.methods.totals import total_slopes
+from jaxins.book.rows import select
 from jaxins.engine.derivatives import EXPENSES, Slopes, direct_slopes, kernel_slopes
-from jaxins.engine.devices import core_count, with_settings
-from jaxins.engine.direct import Priced, by_style, map_distinct
-from jaxins.engine.groups import Group
-from jaxins.engine.premiums import price_rows
+from jaxins.engine.direct import Priced
 from jaxins.engine.roots import Finding
-from jaxins.engine.rows import Rows, select
-from jaxins.engine.step_kernel.premiums import suits_kernel
-from jaxins.engine.totals import total_slopes
+from jaxins.engine.rows import Rows
 from jaxins.model.interest import shifted
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.portfolio.parameters import Entries, Labels, entries_of, public_name
+from jaxins.runtime.chunks import Advance, at_once, map_chunks
+from jaxins.runtime.devices import core_count, with_settings
 from jaxins.status import Status
 
 SLOPES = "premium", "direct", "value"

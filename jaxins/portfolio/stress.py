@@ -11,20 +11,22 @@ import polars as pl
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.engine.book import Portfolio
-from jaxins.engine.chunks import Advance
-from jaxins.engine.cohorts import with_motion
-from jaxins.engine.devices import on_platform
-from jaxins.engine.direct import is_for_solver
-from jaxins.engine.options import STRESSING, BookOptions, Options
-from jaxins.engine.premiums import with_premiums
-from jaxins.engine.rows import Rows, select
-from jaxins.engine.shocks import Scenario, Shocks, block_liabilities
-from jaxins.engine.valuation import map_policies, values_at_own_premium
+from jaxins.book.methods.premiums import with_premiums
+from jaxins.book.methods.solver import is_for_solver
+from jaxins.book.methods.stages import map_policies, values_at_own_premium, with_motion
+from jaxins.book.options import STRESSING, BookOptions, Options
+from jaxins.book.portfolio import Portfolio
+from jaxins.book.rows import select
+from jaxins.engine.rows import Rows
+from jaxins.engine.shocks import Shocks, block_liabilities
 from jaxins.errors import InputError
 from jaxins.model.display import facts_html
 from jaxins.model.model import Model
+from jaxins.portfolio.scenario import Scenario
 from jaxins.pricing.contract import Contract
+from jaxins.runtime.chunks import Advance
+from jaxins.runtime.compiling import compiled
+from jaxins.runtime.devices import on_platform
 from jaxins.status import Status
 
 STANDARD = {
@@ -47,6 +49,7 @@ _CORRELATIONS = np.array(
         [0.25, 0, 0.25, 0.25, 1],
     ]
 )
+_block_liabilities = compiled(block_liabilities)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -157,7 +160,7 @@ def _losses(
     assumptions: AbstractAssumptions, rows: Rows, shocks: Shocks, advance: Advance | None
 ) -> np.ndarray:
     """Each policy's liability, and then its rise in each scenario."""
-    solve = functools.partial(block_liabilities, with_motion(assumptions), shocks)
+    solve = functools.partial(_block_liabilities, with_motion(assumptions), shocks)
     found = map_policies(solve, assumptions, rows, np.floor(rows.duration), advance=advance)
     found[:, 1:] -= found[:, :1]
     if is_for_solver(assumptions, rows):  # Annual rates leave out how forces move within a year.

@@ -11,18 +11,20 @@ import polars as pl
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.engine.book import Portfolio
+from jaxins.book.methods.premiums import with_premiums
+from jaxins.book.methods.stages import cash_flows_of, values_at_own_premium
+from jaxins.book.options import VALUING, BookOptions, Options
+from jaxins.book.portfolio import Portfolio
+from jaxins.book.rows import select
 from jaxins.engine.cash_flows import YEARS, Flows
-from jaxins.engine.chunks import Advance, at_once
-from jaxins.engine.devices import on_platform
-from jaxins.engine.options import VALUING, BookOptions, Options
-from jaxins.engine.premiums import with_premiums
-from jaxins.engine.rows import Rows, select
-from jaxins.engine.valuation import PARTS, cash_flows_of, values_at_own_premium
+from jaxins.engine.rows import Rows
 from jaxins.errors import InputError
 from jaxins.fields.codes import EXITS
 from jaxins.model.model import Model
 from jaxins.pricing.contract import Contract
+from jaxins.pricing.payments import PARTS
+from jaxins.runtime.chunks import Advance, at_once
+from jaxins.runtime.devices import on_platform
 from jaxins.status import Status
 
 STEPS = {"month": 1, "year": 12}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxins as ji
-from jaxins.engine import premiums
+from jaxins.book.methods import premiums
 
 SAMPLES = {
     "closed and select": 3287,

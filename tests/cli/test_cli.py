@@ -10,7 +10,7 @@ import pytest
 from cases import soa_rates
 
 import jaxins as ji
-from jaxins.engine import premiums
+from jaxins.book.methods import premiums
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "policies.csv"
 TABLES = ("--mortality", "soa:3265", "--lapse", "soa:1630", "--interest", "0.04", "--attained-age")

@@ -5,8 +5,9 @@ import polars as pl
 import pytest
 
 import jaxins as ji
-from jaxins.engine import blocks, premiums
+from jaxins.book.methods import premiums
 from jaxins.model.table import Table
+from jaxins.runtime import packing
 
 MORTALITY = Table("made up", by_age=np.append(3e-4 * 1.085 ** np.arange(99), 1.0))
 
@@ -75,12 +76,12 @@ def test_totals_are_the_sums_of_the_policies_own_slopes():
 @pytest.mark.parametrize("seed", range(5))
 def test_blocks_hold_every_item_once(seed):
     random = np.random.default_rng(seed)
-    kind = blocks.kinds_of(random.zipf(1.5, 500) % 40)[1]
-    lines, places = blocks.side_by_side(kind, 8)
+    kind = packing.kinds_of(random.zipf(1.5, 500) % 40)[1]
+    lines, places = packing.side_by_side(kind, 8)
     assert (
         np.array_equal(lines.ravel()[places], np.arange(500))
         and not np.ptp(kind[lines], axis=1).any()
     )
-    packed = list(blocks.packed(kind, 4, 64))
+    packed = list(packing.packed(kind, 4, 64))
     assert sorted(np.concatenate([items for _, items in packed])) == list(range(500))
     assert all(len(items) <= 64 and set(owners) == set(kind[items]) for owners, items in packed)

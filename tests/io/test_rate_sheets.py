@@ -4,8 +4,8 @@ import pytest
 from published import PAYING, TABLES, run, saved
 
 import jaxins as ji
-from jaxins.engine.rate_tables import RateTable
-from jaxins.engine.scales import Scale
+from jaxins.book.rate_tables import RateTable
+from jaxins.book.scales import Scale
 
 BASIS = "--mortality soa:3265 --lapse 5% --interest 4%"
 

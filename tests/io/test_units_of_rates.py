@@ -6,8 +6,8 @@ import pytest
 from published import saved, workbook
 
 import jaxins as ji
-from jaxins.engine.rate_tables import RateTable
-from jaxins.engine.scales import Scale
+from jaxins.book.rate_tables import RateTable
+from jaxins.book.scales import Scale
 
 SHARES = {"%": 100, "percent": 100, "‰": 1000, "per 1000": 1000, "bp": 10_000}
 TIMES = {"years": 1, "Y": 1, "months": 12, "Mo": 12, "quarters": 4}

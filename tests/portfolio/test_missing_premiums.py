@@ -8,7 +8,8 @@ import pytest
 from cases import MODEL
 
 import jaxins as ji
-from jaxins.engine import premiums, roots
+from jaxins.book.methods import premiums
+from jaxins.engine import roots
 
 VBT = "--mortality soa:3265 --lapse 5% --interest 4% --frequency annual --lapse-timing due-dates"
 ANNUAL = {"frequency": 1, "lapse_timing": "due_dates"}

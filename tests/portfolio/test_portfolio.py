@@ -9,8 +9,7 @@ import pytest
 from cases import REFERENCE, UNIT, ageing_model, reference_model
 
 import jaxins as ji
-from jaxins.engine import premiums
-from jaxins.engine.step_kernel import secant
+from jaxins.book.methods import kernel, premiums
 
 
 def book(count, seed=0):
@@ -73,10 +72,10 @@ def test_tuned_path_finds_every_zero(name, tuned_path_only):
 def test_one_compilation_serves_any_number_of_policies(tuned_path_only):
     model, done = ageing_model(), []
     first = ji.price_portfolio(model, book(1))
-    compiled = secant.compiled_solver()._cache_size()
+    compiled = kernel.compiled_solver()._cache_size()
     assert_break_even(model, first)
     assert_break_even(model, ji.price_portfolio(model, book(9001), progress=done.append))
-    assert secant.compiled_solver()._cache_size() == compiled
+    assert kernel.compiled_solver()._cache_size() == compiled
     assert sum(done) == 9001
 
 

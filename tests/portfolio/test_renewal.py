@@ -16,7 +16,7 @@ import renewing_lives
 from test_examples import run
 
 import jaxins as ji
-from jaxins.engine import jumps
+from jaxins.book import families
 from jaxins.model.table import Table
 
 LEVEL = [1.0] * 10
@@ -246,8 +246,8 @@ def test_very_many_jumps_are_interpolated_without_loss(kind, monkeypatch):
         issue_age=55, sum_insured=1e5, premium=400.0, level_term=10, duration=3
     )
     contract, calls = contract_of(LEVEL + [1.08**n for n in range(15)]), []
-    families = jumps._families
-    monkeypatch.setattr(jumps, "_families", lambda *given: calls.append(1) or families(*given))
+    find = families._families
+    monkeypatch.setattr(families, "_families", lambda *given: calls.append(1) or find(*given))
 
     def losses(book):
         found = ji.stress(basis_of(kind), book, contract=contract).policies

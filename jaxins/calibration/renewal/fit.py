@@ -8,8 +8,9 @@ import polars as pl
 
 from jaxins.bases.basis import Rates
 from jaxins.bases.factors import Factor
+from jaxins.bases.given_tables import Tables
 from jaxins.bases.renewals import DEFAULTS
-from jaxins.bases.tables import Tables, anchored_basis
+from jaxins.bases.tables import anchored_basis
 from jaxins.calibration.cohorts import factors_of
 from jaxins.calibration.experience import Experience
 from jaxins.calibration.renewal.estimate import Unknowns, estimate, unbounded

@@ -15,9 +15,10 @@ from jaxins.bases.assumptions import Lives
 from jaxins.bases.basis import lives_of
 from jaxins.bases.factors import Factor
 from jaxins.bases.tables import TableBasis
+from jaxins.book.methods.stages import with_motion
 from jaxins.calibration.cohorts import banded, design_of
 from jaxins.calibration.experience import Experience
-from jaxins.engine.cohorts import forces_at_prices, with_motion
+from jaxins.engine.cohorts import forces_at_prices
 from jaxins.errors import InputError
 from jaxins.fields.policies import Policies
 from jaxins.model.renewal import BY_ROUND, MIDDLE_AGE

@@ -1,14 +1,12 @@
 """One chunk of the fast path: the secant method within a bracket, on exact sweeps."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxins.engine.compiling import cpu_options
 from jaxins.engine.step_kernel.sweep import Loads, steps_near, unit_return
 from jaxins.model.checks import Scalar
 from jaxins.pricing.search import HIGHEST_RATE
@@ -16,7 +14,7 @@ from jaxins.pricing.search import HIGHEST_RATE
 Column = Float[Any, " policies"]
 
 
-class Roots(NamedTuple):
+class Estimates(NamedTuple):
     """Premium rates with VAR's slope there. Unless `converged`, they are the best guess so far."""
 
     rate: Column
@@ -42,7 +40,7 @@ def solve_chunk(
     most_sweeps: Array,
     policies: tuple[Column, Column, Loads | None],
     start: tuple[Column, Column],
-) -> Roots:
+) -> Estimates:
     """From a rate and a slope for each policy. `doubt` bounds those slopes' relative error."""
     model, (ages, multipliers, loads) = jax.tree.unflatten(structure, leaves), policies
     tolerance = 2e-11 if ages.dtype == jnp.float64 else 2e-6
@@ -78,9 +76,4 @@ def solve_chunk(
         improve,
         _Secant(*start, zero > 0, start[0], zero, zero, zero + HIGHEST_RATE, 0 * most_sweeps),
     )
-    return Roots(*state[:3])
-
-
-@functools.cache
-def compiled_solver() -> Callable[..., Roots]:
-    return jax.jit(solve_chunk, static_argnums=0, compiler_options=cpu_options())
+    return Estimates(*state[:3])

@@ -11,15 +11,13 @@ import polars as pl
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.bases.ranges import at_range_ends
-from jaxins.engine.blocks import kinds_of
-from jaxins.engine.book import Portfolio
-from jaxins.engine.devices import on_platform
-from jaxins.engine.options import VALUING, BookOptions, Options
+from jaxins.book.options import VALUING, BookOptions, Options
+from jaxins.book.portfolio import Portfolio
+from jaxins.book.rate_tables import key_columns
+from jaxins.book.scales import FINDINGS, can_change, number_keys
+from jaxins.book.schedules import with_multiples
 from jaxins.engine.outcomes import Change
-from jaxins.engine.rate_tables import key_columns
 from jaxins.engine.rows import Pattern
-from jaxins.engine.scales import FINDINGS, can_change, number_keys
-from jaxins.engine.schedules import with_multiples
 from jaxins.errors import InputError, InputWarning, listing
 from jaxins.fields.policy import standard_name
 from jaxins.model.checks import POSITIVE, Requirement, Rule, as_count, as_floats, enforce
@@ -29,6 +27,8 @@ from jaxins.portfolio.optimise.curves import Limits, Paths
 from jaxins.portfolio.optimise.result import BestPrices
 from jaxins.portfolio.optimise.search import Groups, Search, outcome_of
 from jaxins.pricing.contract import LONGEST_TERM, Contract
+from jaxins.runtime.devices import on_platform
+from jaxins.runtime.packing import kinds_of
 
 _SHARE = Rule("a share from 0 to 1, such as 0.3", lambda x: (x >= 0) & (x <= 1))
 _NEAR = 1e-4  # A price this near a limit is on it.

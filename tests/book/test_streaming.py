@@ -10,8 +10,7 @@ import pytest
 from cases import MODEL
 
 import jaxins as ji
-from jaxins.engine import break_even, premiums
-from jaxins.engine.step_kernel import premiums as kernel
+from jaxins.book.methods import kernel, premiums, series
 from jaxins.io import grids, sheets
 from jaxins.io import policies as policy_files
 from jaxins.portfolio import price
@@ -131,8 +130,8 @@ def test_interpolation_in_age_and_multiplier_is_within_1e_8(monkeypatch):
         }
     ).with_columns(premium=0.015 * pl.col("sum_insured"))
     monkeypatch.delattr(premiums, "price_directly")
-    nodes, real = [], break_even.block_roots
-    monkeypatch.setattr(break_even, "block_roots", lambda *x: nodes.append(x[1]) or real(*x))
+    nodes, real = [], series._block_roots
+    monkeypatch.setattr(series, "_block_roots", lambda *x: nodes.append(x[1]) or real(*x))
     many = ji.price_portfolio(basis, policies, contract=contract).head(40)
     assert min(nodes[0]) > 1
     few = ji.price_portfolio(basis, policies.head(40), contract=contract)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxins.engine.blocks import kinds_of
 from jaxins.engine.rows import Pattern, Rows
 from jaxins.model.checks import arrays_of
+from jaxins.runtime.packing import kinds_of
 
 ByPolicy = Float[np.ndarray, " policies"]
 ByYear = Float[Any, "kinds #years"]

@@ -1,95 +1,33 @@
-"""Break-even premiums in bulk: sort policies into cells, and refine their series as needed."""
+"""Break-even premiums in bulk: each policy's series, refined as needed."""
 
 import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from jaxins.bases.anchoring import AnchoredTables
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.engine.blocks import (
-    kinds_of,
-    packed,
-    padded,
-    power_of_two,
-    ranks_by_largest,
-    side_by_side,
-)
-from jaxins.engine.chunks import Advance, at_once, map_chunks, shared_out
-from jaxins.engine.cohorts import with_motion
-from jaxins.engine.devices import chunk_size
+from jaxins.book.cells import Plan, Shape
+from jaxins.book.methods.stages import with_motion
+from jaxins.book.rows import select
 from jaxins.engine.roots import Finding, Roots, block_roots
-from jaxins.engine.rows import Rows, select, spelt_out
-from jaxins.engine.schedules import level_pattern, times
-from jaxins.engine.series import LEVELS, Bands, Cells, Nodes, level_of
+from jaxins.engine.rows import Rows
+from jaxins.engine.series import Bands, Cells, Nodes, level_of
+from jaxins.runtime.chunks import Advance, at_once, map_chunks, shared_out
+from jaxins.runtime.compiling import compiled
+from jaxins.runtime.packing import (
+    kinds_of,
+)
 
 _FIRST_LEVELS = level_of(3.0)  # Up to nine times the reference premium, at an elasticity of a half.
 _AGE_NODES, _WIDEST_MULTIPLIERS = 7, 4.0  # The second is in logarithms.
 _NARROWEST_BAND, _NARROWEST_LEVELS, _MOST_PASSES = 0.05, 1e-4, 100
-_COHORTS, _POLICIES, _VALUED = 32, 2**15, 2**15  # About the most in a block.
 
 
-class Shape(NamedTuple):
-    """Of a block."""
-
-    nodes: Nodes
-    cohorts: int
-    lines: int
-    width: int
-
-
-class Layout(NamedTuple):
-    """The rows that make up each block of cells."""
-
-    policies: Int[np.ndarray, "*blocks lines width"]
-    cohort_of: Int[np.ndarray, "*blocks lines"]
-    cohorts: Int[np.ndarray, "*blocks cohorts"]
-
-
-class Plan(NamedTuple):
-    rows: Rows
-    bands: Bands
-    shape: Shape
-    layout: Layout
-    places: np.ndarray
-
-    @classmethod
-    def of(cls, rows: Rows, bands: Bands, nodes: Nodes, shape: Shape | None = None) -> Self:
-        rows = _with_schedules_as_paths(rows)
-        terms = rows.terms
-        patterns = {name: pattern.row for name, pattern in rows.patterns.items()}
-        cohort_keys = bands, rows.lives[2:], rows.timing, patterns.get("premium_schedule")
-        first, cell = kinds_of((cohort_keys, terms["term"], terms["premium_term"], patterns))
-        cohort = kinds_of(select(cohort_keys, first))[1]
-        cohort = ranks_by_largest(cohort, terms["term"][first])[cohort]
-        shape = shape or _shape(nodes, cohort.max() + 1, len(first), len(cell))
-        lines, places = side_by_side(cell, shape.width)
-        owner, blocks, line_places = cohort[cell[lines[:, 0]]], [], np.empty(len(lines), int)
-        for number, (own, items) in enumerate(packed(owner, shape.cohorts, shape.lines)):
-            line_places[items] = number * shape.lines + np.arange(len(items))
-            items = padded(items, shape.lines)
-            blocks.append((lines[items], owner[items] - own[0], np.searchsorted(owner[items], own)))
-        places = line_places[places // shape.width] * shape.width + places % shape.width
-        return cls(rows, bands, shape, Layout(*map(np.stack, zip(*blocks, strict=True))), places)
-
-    def cells(self, own: Layout) -> Cells:
-        first, policies = own.policies[:, 0], self.rows._replace(patterns={})
-        patterns = spelt_out(select(self.rows, first)).patterns
-        return Cells(select(policies, own.policies), select(self.bands, first), patterns, *own[1:])
-
-
-def _with_schedules_as_paths(rows: Rows) -> Rows:
-    """A missing reference is found on a path of prices, so that must hold a level multiple too."""
-    level = rows.terms["premium_schedule"]
-    moves = (level != 1) & ~(rows.reference_rate > 0)
-    if not moves.any():
-        return rows
-    rest = rows._replace(terms=rows.terms | {"premium_schedule": np.where(moves, 1.0, level)})
-    return times(rest, "premium_schedule", level_pattern(np.where(moves, level, 1.0)))
+_block_roots = compiled(block_roots)
 
 
 def _first_bands(lives: Lives, nodes: Nodes, spread: tuple[float, float]) -> Bands:
@@ -141,15 +79,6 @@ def _first_plan(assumptions: AbstractAssumptions, rows: Rows) -> Plan:
     return Plan.of(rows, _first_bands(rows.lives, nodes, spread), nodes)
 
 
-def _shape(nodes: Nodes, cohorts: int, cells: int, policies: int) -> Shape:
-    points, scale = nodes[1], chunk_size(_POLICIES, policies) // _POLICIES
-    width = power_of_two(policies / cells / 2, 1, 512)
-    lines = (policies / width + cells / 2 * (width > 1)) / cohorts  # A cell's last is half full.
-    most = scale * min(_POLICIES // width, _VALUED // (points * (1 + LEVELS)))
-    together = power_of_two(min(scale * _COHORTS / points, most / lines), 1, scale * _COHORTS)
-    return Shape(nodes, together, power_of_two(1.2 * lines * together, 16, most), width)
-
-
 class Solved(NamedTuple):
     roots: Roots
     bands: Bands  # Those of each policy's last series.
@@ -161,7 +90,7 @@ def solve_in_bulk(assumptions: AbstractAssumptions, rows: Rows, advance: Advance
     assumptions, plan = at_once(
         lambda: with_motion(assumptions), lambda: _first_plan(assumptions, rows)
     )
-    solve, bands = functools.partial(block_roots, assumptions, plan.shape.nodes), plan.bands
+    solve, bands = functools.partial(_block_roots, assumptions, plan.shape.nodes), plan.bands
     roots, left = _map_cells(solve, plan, advance), np.arange(len(rows.duration))
     for _ in range(_MOST_PASSES):
         left = left[

@@ -9,16 +9,17 @@ from jaxtyping import Float
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import MovedModel
-from jaxins.engine.blocks import is_constant
-from jaxins.engine.chunks import require_agreement
-from jaxins.engine.premiums import with_premiums
-from jaxins.engine.rows import Rows, select, without_patterns
-from jaxins.engine.scales import Scale
-from jaxins.engine.schedules import with_multiples
+from jaxins.book.methods.premiums import with_premiums
+from jaxins.book.rows import select, without_patterns
+from jaxins.book.scales import Scale
+from jaxins.book.schedules import with_multiples
+from jaxins.engine.rows import Rows
 from jaxins.fields.audit import Mask
 from jaxins.fields.policies import Policies
 from jaxins.model.interest import Interest
 from jaxins.pricing.case import AT_MOST_MONTHLY
+from jaxins.runtime.chunks import require_agreement
+from jaxins.runtime.packing import is_constant
 
 
 class Group(NamedTuple):

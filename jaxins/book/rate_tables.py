@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from jaxins.engine.blocks import kinds_of
 from jaxins.errors import InputError, listing
 from jaxins.fields.advice import ignoring
 from jaxins.fields.codes import class_names
@@ -16,6 +15,7 @@ from jaxins.fields.policy import CLASS_FIELDS, POLICY
 from jaxins.fields.units import PER_THOUSAND, TIME, YEAR
 from jaxins.model.checks import NON_NEGATIVE
 from jaxins.pricing.contract import TERM
+from jaxins.runtime.packing import kinds_of
 
 TARGETS = ("premium", "surrender_values", "benefit")
 COLUMNS = CLASS_FIELDS | {

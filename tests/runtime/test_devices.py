@@ -24,7 +24,7 @@ from jaxins.calibration.likelihood import descend
 from jaxins.engine.step_kernel.secant import solve_chunk
 
 COMMAND = "sensitivities book.parquet --basis basis.toml --parameter rates --per-policy out.parquet"
-DIES = "import os, jaxins.engine.chunks as c; c._map_locally = lambda *_: os._exit(9); "
+DIES = "import os, jaxins.runtime.chunks as c; c._map_locally = lambda *_: os._exit(9); "
 
 
 @pytest.fixture

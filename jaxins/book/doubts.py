@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jaxins.engine.dates import DURATIONS, issue_source
+from jaxins.book.dates import DURATIONS, issue_source
 from jaxins.engine.rows import Rows
 from jaxins.fields.contents import Valued, judge_codes, judge_values
 from jaxins.fields.lookalikes import judge_headers

@@ -7,20 +7,20 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.basis import AbstractBasis
-from jaxins.engine.dates import derive_issue_ages, read_dates
-from jaxins.engine.defaults import (
+from jaxins.book.dates import derive_issue_ages, read_dates
+from jaxins.book.defaults import (
     note_dating,
     note_premiums,
     note_responses,
     note_terms,
     stated_terms,
 )
-from jaxins.engine.doubts import doubt_percentages, doubt_unused
-from jaxins.engine.groups import Group, grouped
-from jaxins.engine.options import PRICING, Options, Purpose
+from jaxins.book.doubts import doubt_percentages, doubt_unused
+from jaxins.book.groups import Group, grouped
+from jaxins.book.options import PRICING, Options, Purpose
+from jaxins.book.standing import read_exits, reject_joint_lives
+from jaxins.book.terms import read_rows
 from jaxins.engine.rows import Rows
-from jaxins.engine.standing import read_exits, reject_joint_lives
-from jaxins.engine.terms import read_rows
 from jaxins.errors import InputError, strictly, warn
 from jaxins.fields.audit import Audit
 from jaxins.fields.book import ignored_in_vain, read_columns

@@ -6,12 +6,11 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.basis import lives_of
-from jaxins.engine.blocks import is_constant, kinds_of
-from jaxins.engine.options import Options
-from jaxins.engine.products import maturity_benefits
-from jaxins.engine.rated import with_rates
+from jaxins.book.options import Options
+from jaxins.book.products import maturity_benefits
+from jaxins.book.rated import with_rates
+from jaxins.book.schedules import with_multiples
 from jaxins.engine.rows import Pattern, Rows
-from jaxins.engine.schedules import with_multiples
 from jaxins.errors import InputError
 from jaxins.fields.audit import Audit
 from jaxins.fields.codes import FREQUENCIES, payments_a_year
@@ -29,6 +28,7 @@ from jaxins.pricing.contract import (
     Contract,
 )
 from jaxins.pricing.timing import Timing
+from jaxins.runtime.packing import is_constant, kinds_of
 
 _RULES = {
     "term": TERM,

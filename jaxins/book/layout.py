@@ -3,10 +3,15 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.blocks import (
+from jaxins.book.families import sharing_stage_one
+from jaxins.book.rows import select
+from jaxins.engine.rows import Block, Rows, spelt_out
+from jaxins.pricing.contract import LONGEST_TERM
+from jaxins.runtime.devices import chunk_size
+from jaxins.runtime.packing import (
     Numbers,
     kinds_of,
     order_by,
@@ -16,24 +21,10 @@ from jaxins.engine.blocks import (
     ranks_by_largest,
     side_by_side,
 )
-from jaxins.engine.devices import chunk_size
-from jaxins.engine.jumps import sharing_stage_one
-from jaxins.engine.rows import Rows, select, spelt_out
-from jaxins.pricing.contract import LONGEST_TERM
 
 _CHUNK, _POLICIES, _PATHS = 2048, 2**15, 512  # The most in a chunk, and in a block.
 _LAST_AGE = 135  # By when a whole-life policy has usually stopped counting. It only sorts them.
 _SHORT = 64  # If all terms are below this, or half of it, no later year is computed.
-
-
-class Block(NamedTuple):
-    """Some policies, and a policy that stands for each of their paths of prices."""
-
-    paths: Rows  # Shaped by paths and cohorts.
-    policies: Rows  # Shaped by chunks and policies,
-    path_of: Int[Array, "chunks policies"]  # as is this.
-    jump_years: Int[Array, "nodes cohorts"] | None  # From `sharing_stage_one`.
-    years: Int[Array, " years"] | None  # All that count, if every policy ends early.
 
 
 class Layout(NamedTuple):

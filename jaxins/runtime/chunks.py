@@ -16,15 +16,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxins.engine.devices import (
+from jaxins.errors import InputError
+from jaxins.runtime.devices import (
     chunk_size,
     core_count,
     from_all_processes,
     with_settings,
     working_devices,
 )
-from jaxins.engine.memory import release_memory
-from jaxins.errors import InputError
+from jaxins.runtime.memory import release_memory
 
 Advance = Callable[[int], None]
 """Told how many more policies are finished."""

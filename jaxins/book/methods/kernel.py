@@ -1,6 +1,7 @@
 """The fast path for whole life on a step model: a good start, then mostly one exact sweep."""
 
 import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,18 +13,21 @@ from jaxtyping import Array, Bool
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.models import MovedModel
-from jaxins.engine.blocks import is_constant
-from jaxins.engine.chunks import Advance, map_chunks
+from jaxins.book.methods.lattice import COARSE, FINE, lattice_covering, nodes_of, with_results
+from jaxins.book.rows import select
 from jaxins.engine.direct import Priced
-from jaxins.engine.rows import Rows, select
-from jaxins.engine.step_kernel.lattice import COARSE, FINE, Lattice
-from jaxins.engine.step_kernel.secant import Roots, compiled_solver
+from jaxins.engine.rows import Rows
+from jaxins.engine.step_kernel.lattice import Lattice
+from jaxins.engine.step_kernel.secant import Estimates, solve_chunk
 from jaxins.engine.step_kernel.sweep import Loads, kernel_applies, unit_return
 from jaxins.engine.step_kernel.uniqueness import rises_up_to
 from jaxins.model.checks import Scalar
 from jaxins.model.health import BrownianMotion
 from jaxins.model.model import Model
 from jaxins.pricing.search import HIGHEST_RATE
+from jaxins.runtime.chunks import Advance, map_chunks
+from jaxins.runtime.compiling import cpu_options
+from jaxins.runtime.packing import is_constant
 from jaxins.solvers.steps.layout import steps_of
 from jaxins.solvers.steps.sweep import Sweep
 from jaxins.status import Status
@@ -92,12 +96,12 @@ def price_on_kernel(assumptions: Any, rows: Rows, advance: Advance | None) -> Pr
 
 def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.ndarray:
     ages, multipliers, loads = policies
-    solver, lattice, doubt = _Solver(model), Lattice.covering(ages, multipliers, COARSE), np.inf
+    solver, lattice, doubt = _Solver(model), lattice_covering(ages, multipliers, COARSE), np.inf
     with ThreadPoolExecutor(1) as spare:  # The coarse lattice is one chunk, and leaves a core idle.
         sorting = spare.submit(_by_age, policies)
         if len(ages) > CHUNK:
             nodes = solver.run(_at_nodes(lattice, loads), lattice, most_sweeps=6)
-            lattice = lattice.solved(nodes.rate, nodes.slope)
+            lattice = with_results(lattice, nodes.rate, nodes.slope)
         order, policies = sorting.result()
     alike = all(is_constant(column) for column in loads or ())
     if len(ages) > _WORTH_A_FINE_LATTICE and alike and jnp.result_type(float) == jnp.float64:
@@ -126,8 +130,13 @@ def _by_age(policies: _Policies) -> tuple[np.ndarray, _Policies]:
 
 
 def _at_nodes(lattice: Lattice, loads: Loads | None) -> _Policies:
-    ages, multipliers = lattice.policies()
+    ages, multipliers = nodes_of(lattice)
     return ages, multipliers, jax.tree.map(lambda x: np.full(len(ages), x.mean()), loads)
+
+
+@functools.cache
+def compiled_solver() -> Callable[..., Estimates]:
+    return jax.jit(solve_chunk, static_argnums=0, compiler_options=cpu_options())
 
 
 class _Solver:
@@ -142,10 +151,10 @@ class _Solver:
         doubt: float = np.inf,
         most_sweeps: int = _MOST_SWEEPS,
         advance: Advance | None = None,
-    ) -> Roots:
+    ) -> Estimates:
         settings = self.structure, self.leaves, np.float64(doubt), np.int32(most_sweeps)
 
-        def solve(policies: _Policies, own: Any) -> Roots:
+        def solve(policies: _Policies, own: Any) -> Estimates:
             return compiled_solver()(*settings, policies, own or _starts(start, *policies[:2]))
 
         columns = policies, None if isinstance(start, Lattice) else start
@@ -154,13 +163,13 @@ class _Solver:
 
     def refined(self, coarse: Lattice, policies: _Policies) -> tuple[Lattice, float]:
         """A fine lattice, and three times its worst miss of a slope on a sample of the policies."""
-        fine = Lattice.covering(*policies[:2], FINE)
+        fine = lattice_covering(*policies[:2], FINE)
         sample = select(policies, np.linspace(0, len(policies[0]) - 1, CHUNK, dtype=int))
         both = jax.tree.map(np.append, sample, _at_nodes(fine, policies[2]))
         # A secant from just beside the root has the slope at the root.
         near = self.run(both, coarse, most_sweeps=1)
         rates, slopes, converged = self.run(both, (near.rate * (1 + 1e-6), near.slope))
-        fine = fine.solved(rates[CHUNK:], slopes[CHUNK:])
+        fine = with_results(fine, rates[CHUNK:], slopes[CHUNK:])
         misses = np.abs(np.asarray(_starts(fine, *sample[:2])[1]) / slopes[:CHUNK] - 1)
         return fine, float(3 * np.where(converged[:CHUNK], misses, np.inf).max() + 1e-6)
 

@@ -5,8 +5,8 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict
 
-from jaxins.engine.rate_tables import TARGETS, RateTable
-from jaxins.engine.scales import Scale
+from jaxins.book.rate_tables import TARGETS, RateTable
+from jaxins.book.scales import Scale
 from jaxins.errors import InputError
 from jaxins.fields.audit import Audit
 from jaxins.fields.names import plain_name

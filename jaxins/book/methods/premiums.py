@@ -4,15 +4,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.break_even import Solved, solve_in_bulk
-from jaxins.engine.chunks import Advance, at_once
-from jaxins.engine.direct import Priced, by_style, price_directly
+from jaxins.book.methods.kernel import price_on_kernel, suits_kernel
+from jaxins.book.methods.series import Solved, solve_in_bulk
+from jaxins.book.methods.solver import by_style, price_directly
+from jaxins.book.methods.stages import values_at_own_premium
+from jaxins.book.rows import select, without_patterns
+from jaxins.book.schedules import has_multiples, with_fee
+from jaxins.engine.direct import Priced
 from jaxins.engine.roots import Finding
-from jaxins.engine.rows import Rows, select, without_patterns
-from jaxins.engine.schedules import has_multiples, with_fee
+from jaxins.engine.rows import Rows
 from jaxins.engine.series import rounding
-from jaxins.engine.step_kernel.premiums import price_on_kernel, suits_kernel
-from jaxins.engine.valuation import values_at_own_premium
+from jaxins.runtime.chunks import Advance, at_once
 from jaxins.status import Status
 
 _FEE_TOLERANCE, _MOST_FEE_STEPS = 1e-11, 30

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from jaxins.engine.rate_tables import RateTable
+from jaxins.book.rate_tables import RateTable
 from jaxins.engine.rows import Pattern, Rows
 from jaxins.errors import InputError, warn
 from jaxins.fields.names import Field, plain_name, recognise, stem

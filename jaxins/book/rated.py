@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxins.engine.options import Options
-from jaxins.engine.rate_tables import RateTable
+from jaxins.book.options import Options
+from jaxins.book.rate_tables import RateTable
+from jaxins.book.schedules import stepped, times, with_fee, with_multiples
 from jaxins.engine.rows import Pattern, Rows
-from jaxins.engine.schedules import stepped, times, with_fee, with_multiples
 from jaxins.fields.policies import Policies
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE
 from jaxins.pricing.contract import TERM

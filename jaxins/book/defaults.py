@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxins.bases.basis import AbstractBasis, doubt_lapse_timing
-from jaxins.engine.dates import DURATIONS, issue_source
-from jaxins.engine.options import Options, Purpose
-from jaxins.engine.products import says_whole_life
+from jaxins.book.dates import DURATIONS, issue_source
+from jaxins.book.options import Options, Purpose
+from jaxins.book.products import says_whole_life
 from jaxins.engine.rows import Rows
 from jaxins.fields.policies import Policies
 from jaxins.pricing.contract import Contract, plain_contract

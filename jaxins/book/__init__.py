@@ -1,0 +1,1 @@
+"""On the host: from a frame of policies and their products to arrays, cohorts and blocks."""

@@ -1,0 +1,84 @@
+"""Feed a group to the engine for the derivatives of its totals."""
+
+import functools
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxins.bases.assumptions import AbstractAssumptions
+from jaxins.book.cells import Plan, Shape
+from jaxins.book.layout import Layout
+from jaxins.book.methods.stages import is_on_tables, with_motion
+from jaxins.book.rows import model_points, select
+from jaxins.engine.derivatives import EXPENSES
+from jaxins.engine.rows import Rows
+from jaxins.engine.series import Bands
+from jaxins.engine.totals import Numbers, motion_slopes, premium_slopes, value_slopes
+from jaxins.model.names import leaves_by_name
+from jaxins.runtime.chunks import Advance, at_once, summed_over_blocks
+from jaxins.runtime.compiling import compiled
+from jaxins.runtime.memory import release_memory
+
+_premium_slopes, _value_slopes = compiled(premium_slopes), compiled(value_slopes)
+_motion_slopes = compiled(motion_slopes, runs_once=True)
+
+
+def total_slopes(
+    assumptions: AbstractAssumptions,
+    paths: tuple[str, ...],
+    rows: Rows,
+    bands: Bands,
+    rates: np.ndarray,
+    shape: Shape,
+    advance: Advance | None,
+) -> dict[str, Float[np.ndarray, "3 ..."]]:
+    """The slopes of the total premium, of its direct part, and of the total value.
+
+    `rates` are the policies' break-even rates, which their series gave in these `bands`.
+    """
+    widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
+    assumptions = with_motion(assumptions)
+    known = leaves_by_name(assumptions) | {n: np.zeros((2, widths.get(n, 1))) for n in EXPENSES}
+    motion = [path for path in known if path.startswith("motion.")]
+    numbers = {path: known[path] for path in (*paths, *motion)}
+    weights = rows.count * rows.sum_insured
+    paid, on_tables = ~np.isnan(rows.premium_rate), is_on_tables(assumptions, rows)
+
+    def of_premiums() -> Numbers:
+        plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
+        solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
+        found = summed_over_blocks(
+            lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),
+            plan.layout,
+            plan.places,
+            weights,
+            advance,
+        )
+        return {path: np.concatenate([x, 0 * x])[:3] for path, x in found.items()}
+
+    def of_values(looked_up: bool) -> Numbers:
+        own = model_points(select(rows, paid & (on_tables == looked_up)))
+        solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
+        layout, places = Layout.of(assumptions, own, on_tables=looked_up)
+        found = summed_over_blocks(
+            lambda layout, weights: solve(layout.block(own), weights),
+            layout,
+            places,
+            own.count * own.sum_insured,
+        )
+        return {path: np.stack([0 * x, 0 * x, x]) for path, x in found.items()}
+
+    scalars = {path: known[path] for path in paths if not np.ndim(known[path])}
+    *parts, of_motion = at_once(
+        of_premiums,
+        *(functools.partial(of_values, kind) for kind in np.unique(on_tables[paid]).tolist()),
+        # Only single numbers can bear on how health moves.
+        lambda: jax.device_get(_motion_slopes(scalars, assumptions)) if scalars else {},
+    )
+    release_memory()
+    totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
+    for part, by_scalar in of_motion.items():
+        for path, slopes in by_scalar.items():
+            totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
+    return {path: totals[path] for path in paths}

@@ -1,0 +1,61 @@
+"""Choose among a book's rows, and merge those that are alike."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxins.engine.rows import Pattern, Rows
+from jaxins.pricing.contract import AMOUNTS
+from jaxins.runtime.packing import is_constant, kinds_of
+
+
+def select(columns: Any, rows: Any) -> Any:
+    """Some rows of a tree of columns, by a mask or by numbers. Constant columns stay broadcast."""
+    if getattr(rows, "dtype", None) == np.dtype(bool):
+        if rows.all():
+            return columns
+        rows = np.flatnonzero(rows)
+
+    def cut(column: Any) -> Any:
+        if isinstance(column, Pattern):
+            return Pattern(column.table, cut(column.row))
+        if is_constant(column) and isinstance(rows, np.ndarray):
+            return np.broadcast_to(column[0], (*rows.shape, *column.shape[1:]))
+        if isinstance(column, np.ndarray) and isinstance(rows, np.ndarray):
+            return column.take(rows, axis=0)  # Three times as quick as indexing.
+        return column[rows]
+
+    return jax.tree.map(cut, columns, is_leaf=lambda node: isinstance(node, Pattern))
+
+
+def model_points(rows: Rows) -> Rows:
+    """Fewer rows with the same totals: one for all policies that differ only in their amounts."""
+    at_reference = rows.relative_price == 1
+    prices = (np.where(at_reference, -1.0, x) for x in (rows.premium_rate, rows.reference_rate))
+    terms = {name: x for name, x in rows.terms.items() if name not in AMOUNTS}
+    patterns = [pattern.row for pattern in rows.patterns.values()]
+    first, point = kinds_of((rows.lives, rows.duration, rows.timing, *prices, terms, patterns))
+    points, amounts = select(rows, first), rows.count * rows.sum_insured
+    count, insured = (np.bincount(point, x) for x in (rows.count, amounts))
+
+    def mean(rates: np.ndarray) -> np.ndarray:
+        """Measured from the first policy's, so that equal rates stay exactly as they are."""
+        if is_constant(rates):
+            return select(rates, first)
+        gaps = np.bincount(point, amounts * (rates - rates[first][point]))
+        return rates[first] + gaps / np.where(insured > 0, insured, 1)
+
+    return points._replace(
+        count=count,
+        sum_insured=np.divide(insured, count, out=np.ones(len(count)), where=count > 0),
+        premium_rate=mean(rows.premium_rate),
+        reference_rate=mean(rows.reference_rate),
+        terms=points.terms | {name: mean(rows.terms[name]) for name in AMOUNTS},
+    )
+
+
+def without_patterns(rows: Rows) -> Rows:
+    """For policies that are the same in every year."""
+    level = {name: rows.terms[name] * x.table[x.row, 0] for name, x in rows.patterns.items()}
+    return rows._replace(terms=rows.terms | level, patterns={})
