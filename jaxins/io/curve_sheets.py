@@ -48,7 +48,7 @@ class CurveSheet(NamedTuple):
 def read_curve_sheet(
     path: Path, kind: str | None, date: datetime.date | None, reading: Reading
 ) -> CurveSheet:
-    sheet = read_sheet(path, _has_term_and_rate, COLUMNS, reading, or_else=_is_any_layout)
+    sheet = read_sheet(path, _has_term_and_rate, COLUMNS, reading, or_else=[_is_any_layout])
     if sheet.frame.is_empty():
         raise InputError(f"{path} holds no rates")
     headers = sheet.frame.columns

@@ -107,11 +107,11 @@ def without_totals(sheet: "Sheet", fields: Fields, choice: str | None) -> "Sheet
     """A row of totals says so in a cell, and has no age or has that word for an identifier."""
     if choice == "keep" or not sheet.frame.select(cs.string()).width:
         return sheet
-    wanted = ("policy_id", "issue_age", "age", "policy_year", "term")
+    wanted = ("policy_id", "issue_age", "attained_age", "age", "policy_year", "term")
     keys = [header for header in sheet.frame.columns if names_in([header], fields) & {*wanted}]
     text = {header: pl.col(header).cast(pl.String) for header in keys}
     signs = [text[h].str.contains(_TOTAL) for h in keys if not sheet.frame[h].dtype.is_numeric()]
-    ages = [h for h in keys if names_in([h], fields) & {"issue_age", "age"}]
+    ages = [h for h in keys if names_in([h], fields) & {"issue_age", "attained_age", "age"}]
     if ages and sheet.frame[ages[0]].has_nulls():
         signs.append(text[ages[0]].is_null() & pl.any_horizontal(cs.string().str.contains(_TOTAL)))
         # An unlabelled last row with no key at all is the sum of the columns above it.

@@ -124,7 +124,7 @@ def _is_wide(cells: Sequence[str]) -> bool:
 
 
 def _sheet_cells(path: Path, per: float | None, reading: Reading) -> ScaleRates:
-    sheet = read_sheet(path, _is_long, COLUMNS, reading, or_else=_is_wide)
+    sheet = read_sheet(path, _is_long, COLUMNS, reading, or_else=[_is_wide])
     columns = sheet.frame.columns
     headers = recognise(columns, COLUMNS)
     years = {} if "rate" in headers else by_number(sheet, _calendar_columns(columns))

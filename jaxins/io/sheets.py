@@ -88,12 +88,12 @@ def read_sheets(
     is_header: HeaderTest,
     fields: Fields,
     reading: Reading,
-    or_else: HeaderTest | None = None,
+    or_else: Sequence[HeaderTest] = (),
     may_repeat: bool = False,
 ) -> Iterator[Sheet]:
     """Batches of rows, below the first that passes for the header.
 
-    `or_else` is for rarer layouts, and is tried only if no row of any worksheet `is_header`.
+    `or_else` is for rarer layouts. Each is tried only if no row of any worksheet passed so far.
     Headers `may_repeat` where tables stand side by side: see `REPEAT`.
     """
     mapped = {plain_name(header): plain_name(name) for name, header in reading.columns.items()}
@@ -101,7 +101,7 @@ def read_sheets(
     def fits(test: HeaderTest, cells: Sequence[str]) -> bool:
         return test([*(mapped.get(plain_name(cell), cell) for cell in cells), *reading.fill])
 
-    tests = [functools.partial(fits, test) for test in (is_header, or_else) if test]
+    tests = [functools.partial(fits, test) for test in (is_header, *or_else)]
     units_row, units, unmet = None, {}, {*edits_asked(reading)}
     try:
         for number, sheet in enumerate(_as_saved(path, tests, reading, may_repeat)):
@@ -131,7 +131,7 @@ def read_sheet(
     is_header: HeaderTest,
     fields: Fields,
     reading: Reading,
-    or_else: HeaderTest | None = None,
+    or_else: Sequence[HeaderTest] = (),
     may_repeat: bool = False,
 ) -> Sheet:
     sheets = list(read_sheets(path, is_header, fields, reading, or_else, may_repeat))

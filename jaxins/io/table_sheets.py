@@ -90,7 +90,7 @@ def _worksheets(path: Path, reading: Reading) -> dict[Classes, Sheet]:
 
     def read(name: str | None) -> Sheet:
         choices = dataclasses.replace(reading, sheet=name)
-        return read_sheet(path, _has_rates, COLUMNS, choices, _is_any_layout, may_repeat=True)
+        return read_sheet(path, _has_rates, COLUMNS, choices, [_is_any_layout], may_repeat=True)
 
     try:
         return {frozenset(): read(reading.sheet)}
