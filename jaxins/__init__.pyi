@@ -34,6 +34,7 @@ from .pricing.contract import Contract
 from .pricing.estimate import estimate_return
 from .pricing.maximum import best_premium
 from .pricing.negative_lapse import negative_lapse_share
+from .pricing.payments import Payment
 from .pricing.project import health_density, project
 from .pricing.reprice import reprice
 from .pricing.surrender import surrender_cost
@@ -76,6 +77,7 @@ __all__ = [
     "MonteCarlo",
     "Normal",
     "OrnsteinUhlenbeck",
+    "Payment",
     "Point",
     "Points",
     "PowerLapse",

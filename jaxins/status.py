@@ -124,12 +124,17 @@ class Result(eqx.Module):
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def _repr_html_(self) -> str:
-        """Its columns as a table, and then its other fields."""
         columns = {n: np.asarray(x) for n, x in vars(self).items() if getattr(x, "ndim", 0) == 1}
+        return self._html(columns)
+
+    def _html(self, columns: dict[str, np.ndarray]) -> str:
+        """Its columns as a table, and then its other fields."""
         rows = itertools.islice(zip(*columns.values(), strict=True), _MOST_ROWS + 1)
         cells = [[f"{x:,.6g}" for x in row] for row in rows]
-        cells[_MOST_ROWS:] = [["…"] * len(columns)] * (len(cells) > _MOST_ROWS)
-        others = {name: text for name, text in self._shown().items() if name not in columns}
+        if len(cells) > _MOST_ROWS:
+            cells[_MOST_ROWS:] = [["…"] * len(columns)]
+        in_table = {*columns, *(name for name, x in vars(self).items() if isinstance(x, dict))}
+        others = {name: text for name, text in self._shown().items() if name not in in_table}
         return (table_html(cells, columns) if columns else "") + facts_html(others)
 
     def _shown(self) -> dict[str, str]:

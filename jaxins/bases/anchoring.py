@@ -35,8 +35,7 @@ from jaxins.model.rates import AbstractRate, StepRate
 from jaxins.model.renewal import CohortRenewal, Renewal
 from jaxins.model.table import CLOSING_HAZARD, hazards
 from jaxins.pricing.case import Case
-from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import term_of
+from jaxins.pricing.contract import Contract, term_of
 from jaxins.solvers.grid.solver import Grid
 from jaxins.solvers.grid.yearly import YEARLY_CELLS, Frame, Motion, YearlyGrid, yearly_hazards
 from jaxins.status import Status, StatusCode, first_failure, unless
@@ -209,12 +208,11 @@ def anchor(
 def with_reference(case: Case, given: Scalar) -> tuple[Model, StatusCode]:
     """With no rate given, the reference is the premium that breaks even as its own reference.
 
-    Lapse then sees only the schedule, whatever the premium is. So the legs are those at the
-    reference that the model already has, and the premium is their ratio.
+    Lapse then sees only the schedule, whatever the premium is. So deaths and lapses are those at
+    the reference that the model already has.
     """
-    annuity, _, outgo, status = case.target_legs(case.model.lapse.reference)  # type: ignore[union-attr]
-    even = jnp.where(annuity <= 0, jnp.inf, jnp.maximum(outgo / annuity, LEAST_REFERENCE))
-    status = first_failure(status, unless(even < jnp.inf, Status.NO_BREAK_EVEN))
+    even, status = case.settled(case.model.lapse.reference).break_even_rate()  # type: ignore[union-attr]
+    even = jnp.maximum(even, LEAST_REFERENCE)
     rate = jnp.where(given > 0, given, even)
     model = eqx.tree_at(lambda model: model.lapse.reference, case.model, rate)
     return model, jnp.where(given > 0, jnp.int32(Status.OK), status)

@@ -1,6 +1,7 @@
 """A basis' numbers in the form that compiled code takes."""
 
 import abc
+import collections
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model
 from jaxins.pricing.case import Case
 from jaxins.pricing.contract import Contract
+from jaxins.pricing.payments import Payments
 from jaxins.status import StatusCode
 
 Hazards = Float[Array, "years 2"]  # The forces of mortality and lapse in each policy year.
@@ -32,7 +34,12 @@ class Lives(NamedTuple):
 
 
 class AbstractAssumptions(eqx.Module):
-    """Each kind also has `interest`, an `Interest`, and `grid`, the `Grid` for its cohorts."""
+    """All that some policies have in common: a basis' numbers, and any `payments` of the user's.
+
+    Each kind also has `interest`, an `Interest`, and `grid`, the `Grid` for its cohorts.
+    """
+
+    payments: Payments = eqx.field(default_factory=collections.OrderedDict, kw_only=True)
 
     if TYPE_CHECKING:  # They are fields of some kinds, and properties of others.
 
@@ -64,11 +71,13 @@ class AbstractAssumptions(eqx.Module):
 
     @property
     def response(self) -> AbstractLapse | None:
-        """How price multiplies all lives' lapse, if the cohorts can share a grid of yearly steps.
-
-        The engine prices such a basis in bulk. On any other, it solves each distinct policy.
-        """
+        """How price multiplies all lives' lapse, if it `shares_grid`."""
         return None
+
+    @property
+    def shares_grid(self) -> bool:
+        """Whether all cohorts can be followed together, on one grid of health with yearly steps."""
+        return self.response is not None
 
     @property
     def renews(self) -> bool:

@@ -1,6 +1,7 @@
 """A basis: the assumptions that give every policy its model."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -22,8 +23,9 @@ from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model, with_own_edges
 from jaxins.model.table import Table
+from jaxins.pricing.alone import ready_alone
 from jaxins.pricing.case import require_due_dates, warn_of_single_precision
-from jaxins.pricing.contract import Contract, states_lapse_timing
+from jaxins.pricing.contract import Contract, further_names, states_lapse_timing
 from jaxins.solvers.base import AbstractSolver
 from jaxins.status import raise_on_failure
 
@@ -141,7 +143,7 @@ class AbstractBasis(Described, eqx.Module):
 
         `flat_extra` is per 1,000. `issue_year` is for improvement from a table year.
         """
-        require_due_dates(contract := checked_copy(contract, "contract"))
+        require_due_dates(contract := ready_alone(checked_copy(contract, "contract"), issue_age))
         if issue_year is None and getattr(self, "table_year", None):
             raise InputError("improvement from a table year needs issue_year, or --valuation-date")
         policy = self._one_policy(
@@ -154,13 +156,14 @@ class AbstractBasis(Described, eqx.Module):
             issue_year=issue_year,
             years_in_force=0,
         )
-        doubt_lapse_timing(self, contract, np.ones(1, bool), findings := Findings())
+        untimed = np.array([not states_lapse_timing(contract)])
+        doubt_lapse_timing(self, untimed, findings := Findings())
         findings.warn_of_doubts()
         case, status = _case_for(*policy, contract)
         raise_on_failure(status)
         lapse, amount = case.model.lapse, float(contract.sum_insured)
         reference = amount * float(lapse.reference) if isinstance(lapse, AbstractLapse) else None
-        return PolicyModel(with_own_edges(case.model), case.solver, reference)
+        return PolicyModel(model_to_give(case.model, issue_age, contract), case.solver, reference)
 
     def _one_policy(
         self,
@@ -212,20 +215,25 @@ class AbstractBasis(Described, eqx.Module):
         """It works under any transformation of this basis."""
 
 
+def model_to_give(model: Model, issue_age: float, contract: Contract) -> Model:
+    """It carries the issue age only where needed: models without it can be stacked for `vmap`."""
+    if "issue_age" in further_names(contract.payments):
+        model = dataclasses.replace(model, issue_age=float(issue_age))
+    return with_own_edges(model)
+
+
 @eqx.filter_jit
 def _case_for(assumptions: AbstractAssumptions, *policy: Any) -> Any:
     return assumptions.case_for(*policy)
 
 
-def doubt_lapse_timing(
-    basis: AbstractBasis, contract: Contract, rows: Mask, findings: Findings
-) -> None:
+def doubt_lapse_timing(basis: AbstractBasis, untimed: Mask, findings: Findings) -> None:
     """When many leave in a year, it matters much whether they do so during it or at its end."""
     rates = [x for table in basis.lapse_tables for x in (table.by_age, table.by_year)]
     highest = max((np.nanmax(x) for x in rates if x is not None and not is_traced(x)), default=0)
-    if highest > _HEAVY_LAPSE and not states_lapse_timing(contract):
+    if highest > _HEAVY_LAPSE:
         findings.doubt(
-            rows,
+            untimed,
             f"lapse reaches {highest:.0%} in a year, and is spread over that year",
             "pass --lapse-timing due-dates if policies lapse when a premium is due, or else "
             "--lapse-timing continuous",

@@ -44,8 +44,7 @@ from jaxins.model.model import Model, base_of, share_edges, with_lapse_times
 from jaxins.model.rates import AbstractRate, StepRate
 from jaxins.model.table import CLOSING_HAZARD, Table
 from jaxins.pricing.case import Case
-from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import term_of
+from jaxins.pricing.contract import Contract, term_of
 from jaxins.solvers.grid.solver import Grid
 from jaxins.solvers.grid.yearly import YEARLY_CELLS, Frame, Motion, YearlyGrid
 from jaxins.status import Status, StatusCode, first_failure

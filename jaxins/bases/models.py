@@ -17,6 +17,7 @@ from jaxins.bases.basis import (
     Rates,
     describe_interest,
     interest_of,
+    model_to_give,
     outside_basis,
     reject_outside,
     without_flat_extras,
@@ -26,7 +27,7 @@ from jaxins.fields.policies import Policies
 from jaxins.model.ageing import at_issue_age
 from jaxins.model.checks import POSITIVE, Requirement, Scalar, as_floats, checked_copy, enforce
 from jaxins.model.interest import Interest
-from jaxins.model.model import Model, with_mortality_times, with_own_edges
+from jaxins.model.model import Model, with_mortality_times
 from jaxins.model.population import Exponential, state_shape
 from jaxins.pricing.case import Case, admit, depends_on_duration
 from jaxins.pricing.contract import Contract, plain_contract
@@ -73,11 +74,8 @@ class ModelBasis(AbstractBasis):
             raise InputError(outside_basis(issue_age, self.ages))
         multiplier = as_floats(mortality_multiplier, "mortality_multiplier")
         enforce(Requirement("mortality_multiplier", multiplier, POSITIVE))
-        return PolicyModel(
-            with_own_edges(moved_model(self.model, jnp.asarray(issue_age, float), multiplier)),
-            self.grid,
-            None,
-        )
+        model = moved_model(self.model, jnp.asarray(issue_age, float), multiplier)
+        return PolicyModel(model_to_give(model, issue_age, contract), self.grid, None)
 
     @property
     def _structure(self) -> Any:
@@ -130,4 +128,6 @@ class MovedModel(AbstractAssumptions):
     def case_for(
         self, life: Lives, reference_rate: Scalar, contract: Contract
     ) -> tuple[Case, StatusCode]:
-        return Case(self.model_of(life), contract, self.solver), jnp.int32(Status.OK)
+        # An exact solver cannot tell policy years apart.
+        solver = self.grid if contract.depends_on_duration else self.solver
+        return Case(self.model_of(life), contract, solver), jnp.int32(Status.OK)

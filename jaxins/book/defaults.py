@@ -3,12 +3,15 @@
 import numpy as np
 
 from jaxins.bases.basis import AbstractBasis, doubt_lapse_timing
+from jaxins.book.codes import says_whole_life
 from jaxins.book.dates import DURATIONS, issue_source
 from jaxins.book.options import Options, Purpose
-from jaxins.book.products import says_whole_life
+from jaxins.book.products import Products
+from jaxins.book.rated import takes_premium_table
 from jaxins.engine.rows import Rows
+from jaxins.fields.audit import Mask
 from jaxins.fields.policies import Policies
-from jaxins.pricing.contract import Contract, plain_contract
+from jaxins.pricing.contract import Contract, plain_contract, states_lapse_timing
 
 OFF_REFERENCE, RISING = "pays other than its reference premium", "has a premium that rises"
 # What each term of a contract is, for a policy that has no entry, when no option gives it.
@@ -43,30 +46,43 @@ def note_terms(
     policies: Policies,
     rows: Rows,
     basis: AbstractBasis,
-    contract: Contract,
+    products: Products,
     options: Options,
     at_issue: np.ndarray,
 ) -> None:
     """`at_issue` marks the policies whose break-even premium is found."""
-    findings, stated = policies.findings, stated_terms(contract)
+    findings, terms = policies.findings, rows.terms
+    stated = {product.code: stated_terms(product.contract) for product in products.all}
+
+    def stating(name: str) -> Mask:
+        return products.each(lambda product: name in stated[product.code])
+
+    def source(name: str) -> str:
+        return f"the product's {name}" if products.are_coded else "--" + name.replace("_", "-")
+
     for name, otherwise in _UNSTATED.items():
-        is_there, is_tabled = name in policies.columns, _FROM_TABLES.get(name) in options.rates
-        lacks = ~(policies.has(name) | is_tabled)
-        flag, words = "--" + name.replace("_", "-"), name.replace("_", " ")
-        if name in stated:
-            # Continuous payment is a poor fallback, so a run may well name the book's usual mode.
-            agrees = name == "frequency" and rows.timing.frequency == contract.frequency
-            findings.apply(lacks | agrees, flag, f"every policy has its own {words}")
+        is_there, words = name in policies.columns, name.replace("_", " ")
+        lacks = ~(policies.has(name) | products.having_table(_FROM_TABLES.get(name, "")))
+        if any(name in names for names in stated.values()):
+            reached = lacks
+            if name == "frequency":
+                # Continuous payment is a poor fallback, so a run may well name the usual mode.
+                usual = products.each(lambda product: product.contract.frequency or 0)
+                reached = lacks | (rows.timing.frequency == usual)
+            if products.are_coded:  # A product is rightly defined in full, whatever a book has.
+                reached = reached | _agrees(rows, products, name)
+            findings.apply(
+                reached & stating(name), source(name), f"every policy has its own {words}"
+            )
             if is_there:
-                findings.assume(lacks, f"no {words}, so that of {flag}")
-        elif is_there or name in _WEIGHTY:
-            if name == "term" and lacks.any():
+                findings.assume(lacks & stating(name), f"no {words}, so that of {source(name)}")
+        if (is_there or name in _WEIGHTY) and (lacks := lacks & ~stating(name)).any():
+            if name == "term":
                 lacks &= ~says_whole_life(policies)
             findings.assume(lacks, f"no {words}, so {otherwise}")
 
-    untimed = ~policies.has("lapse_timing")
-    doubt_lapse_timing(basis, contract, untimed, findings)
-    terms = rows.terms
+    is_timed = products.each(lambda product: states_lapse_timing(product.contract))
+    doubt_lapse_timing(basis, ~(policies.has("lapse_timing") | is_timed), findings)
     reaches = {
         "initial_expense": (at_issue | (rows.duration <= 0), "every policy is past its issue"),
         "profit_margin": (at_issue, "every policy has its own premium"),
@@ -77,12 +93,13 @@ def note_terms(
         ),
     }
     for name, (reached, reason) in reaches.items():
-        if name in stated:
-            findings.apply(reached, "--" + name.replace("_", "-"), reason)
-    if contract.sum_insured != 1:
-        agrees = rows.sum_insured == float(contract.sum_insured)
+        if any(name in names for names in stated.values()):
+            findings.apply(reached & stating(name), source(name), reason)
+    if any(product.contract.sum_insured != 1 for product in products.all):
+        agrees = rows.sum_insured == products.each(lambda x: float(x.contract.sum_insured))
         findings.apply(agrees, "Contract.sum_insured", "every policy has another of its own")
-    if "policy_fee" in policies.columns and "premium" not in options.rates:
+    _note_payments(policies, rows, products, at_issue)
+    if "policy_fee" in policies.columns and "premium" not in products.table_names:
         findings.doubt(
             policies.glance("policy_fee") > 0,
             "the column policy_fee is not used, as it adds only to premiums from a rate table",
@@ -96,10 +113,31 @@ def note_terms(
             f"no mortality rate beyond age {last_age}, so the last one goes on",
         )
     if options.policy_fee:
-        pays = options.rates["premium"].serves(policies) & ~policies.has("policy_fee")
+        pays = takes_premium_table(policies, products) & ~policies.has("policy_fee")
         findings.apply(
             pays, "--policy-fee", "no policy takes the premium table without its own fee"
         )
+
+
+def _agrees(rows: Rows, products: Products, name: str) -> Mask:
+    """The policies whose own term or premium term is their product's."""
+    if name not in ("term", "premium_term"):
+        return np.broadcast_to(False, len(rows.duration))
+    return rows.terms[name] == products.term(name)
+
+
+def _note_payments(policies: Policies, rows: Rows, products: Products, at_issue: Mask) -> None:
+    """Warn of a payment whose event can come for no policy."""
+    limits = {
+        "issue": (at_issue | (rows.duration <= 0), "every policy that has it is past its issue"),
+        "expiry": (np.isfinite(rows.terms["term"]), "no policy that has it has a term"),
+    }
+    for place, product in enumerate(products.all):
+        for name, payment in product.payments.items():
+            if payment.on in limits:
+                reached, reason = limits[payment.on]
+                holders = products.number == place
+                policies.findings.apply(reached & holders, f"the payment {name}", reason)
 
 
 def note_premiums(

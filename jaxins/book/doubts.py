@@ -4,10 +4,13 @@ import numpy as np
 import polars as pl
 
 from jaxins.book.dates import DURATIONS, issue_source
+from jaxins.book.products import Products
 from jaxins.engine.rows import Rows
 from jaxins.fields.contents import Valued, judge_codes, judge_values
 from jaxins.fields.lookalikes import judge_headers
+from jaxins.fields.names import plain_name
 from jaxins.fields.policies import Policies
+from jaxins.pricing.policy import NAMES
 
 # From these up, a ratio in its first year was more likely meant in percent.
 _PERCENT_FROM = {
@@ -43,13 +46,20 @@ def _first_year(rows: Rows, name: str) -> np.ndarray:
 
 
 def doubt_unused(
-    unused: list[pl.Series], policies: Policies, rows: Rows, stated: set[str], time_matters: bool
+    unused: list[pl.Series],
+    policies: Policies,
+    rows: Rows,
+    products: Products,
+    stated: set[str],
+    time_matters: bool,
 ) -> None:
     """`stated` are the fields that a column, an option or a rate table gives."""
     has_durations = bool(issue_source(stated) or stated & {*DURATIONS})
     judge_headers(unused, stated | {"duration"} if has_durations else stated, policies.findings)
-    products = [policies.columns["product"]] if "product" in policies.columns else []
-    if not unused and not products:
+    _doubt_shadowed(unused, policies, products)
+    has_codes = "product" in policies.columns and not products.are_coded
+    codes = [policies.columns["product"]] if has_codes else []
+    if not unused and not codes:
         return
     terms, cover_is_stated = rows.terms, policies.has("benefit_schedule")
     if "benefit" in stated or "benefit_schedule" in stated - policies.columns.keys():
@@ -60,11 +70,23 @@ def doubt_unused(
         rows.duration,
         lacks_durations=time_matters and not has_durations,
         is_level=~cover_is_stated,
-        ends_with_nothing=(terms["maturity_benefit"] == 0) & ~policies.has("maturity_benefit"),
+        ends_with_nothing=(terms["maturity_benefit"] == 0)
+        & ~policies.has("maturity_benefit")
+        & ~products.paying_on("expiry"),
         pays_premiums=(rows.premium_rate != 0) & (paying_years > np.maximum(rows.duration, 1)),
     )
     judge_values(unused, valued, policies.findings)
     judge_codes(unused, valued, policies.findings)
-    # `engine.products` has judged whether each product is an endowment.
+    # `book.codes` has judged whether each product is an endowment.
     nobody = np.broadcast_to(False, len(policies))
-    judge_codes(products, valued._replace(ends_with_nothing=nobody), policies.findings)
+    judge_codes(codes, valued._replace(ends_with_nothing=nobody), policies.findings)
+
+
+def _doubt_shadowed(unused: list[pl.Series], policies: Policies, products: Products) -> None:
+    read = {name for x in products.all for payment in x.payments.values() for name in payment.reads}
+    for name in sorted({plain_name(column.name) for column in unused} & read & NAMES.keys()):
+        policies.findings.doubt(
+            np.broadcast_to(True, len(policies)),
+            f"a payment reads {name}, which is worked out for each year, and is not the column",
+            f"give the column another name to read it, or else pass --ignore {name}",
+        )

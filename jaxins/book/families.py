@@ -22,7 +22,7 @@ def sharing_stage_one(
     Paths with the same prices need one node, and a family needs `NODES`. The second result is
     `None` where neither saves much.
     """
-    first, kind = kinds_of((keys, schedule and schedule.row))
+    first, kind = kinds_of((keys, None if schedule is None else schedule.row))
     years = np.zeros((len(kind), 1), int) if len(kind) > 4 * len(first) else None
     if renewal is not None and schedule is not None and len(schedule.table) > 2 * NODES:
         year, family = (x[schedule.row] for x in _families(schedule.table, renewal))

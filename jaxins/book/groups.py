@@ -1,5 +1,6 @@
 """Policies sorted into groups, each with one set of assumptions and one method."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import MovedModel
 from jaxins.book.methods.premiums import with_premiums
-from jaxins.book.rows import select, without_patterns
+from jaxins.book.payments import for_group
+from jaxins.book.rows import has_inflation, is_level_whole_life, select, without_patterns
 from jaxins.book.scales import Scale
 from jaxins.book.schedules import with_multiples
 from jaxins.engine.rows import Rows
@@ -18,6 +20,7 @@ from jaxins.fields.audit import Mask
 from jaxins.fields.policies import Policies
 from jaxins.model.interest import Interest
 from jaxins.pricing.case import AT_MOST_MONTHLY
+from jaxins.pricing.payments import Payments
 from jaxins.runtime.chunks import require_agreement
 from jaxins.runtime.packing import is_constant
 
@@ -35,13 +38,14 @@ def grouped(
     basis: AbstractBasis,
     policies: Policies,
     rows: Rows,
+    payments: Payments,
     scale: Scale | None,
     curve_from: str,
     has_left: Mask,
 ) -> tuple[Rows, list[Group]]:
     """The rows with their places in the basis, and the groups of those that are to be valued."""
     multiples = None if scale is None else scale.multiples(policies, rows)
-    is_level = rows.is_level_whole_life & (multiples is None)
+    is_level = is_level_whole_life(rows) & (multiples is None)
     parts, lives, current = basis._place(policies, rows.lives, is_level)
     if basis.renews:
         lives = lives._replace(
@@ -56,8 +60,10 @@ def grouped(
         if assumptions.interest.within_year is not None:
             policies.reject(frequent := in_part & (rows.timing.frequency > 12), AT_MOST_MONTHLY)
             in_part &= ~frequent
-        for members in _by_method(assumptions, rows, in_part, curve_from):
+        for members in _kept_apart(assumptions, rows, in_part, curve_from):
             own = _dated(select(rows, members), assumptions.interest, curve_from)
+            own, held = for_group(own, payments)
+            assumptions = dataclasses.replace(assumptions, payments=held)
             if isinstance(assumptions, MovedModel) and assumptions.is_timeless:
                 own = without_patterns(own)
             if not assumptions.has_references:
@@ -75,7 +81,7 @@ def _or_else(rates: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.where(rates > 0, rates, others)
 
 
-def _by_method(
+def _kept_apart(
     assumptions: AbstractAssumptions, rows: Rows, members: Mask, curve_from: str
 ) -> list[Mask]:
     """Keep apart the policies whose needs would change the method, and so the results, of others.
@@ -83,9 +89,9 @@ def _by_method(
     Without a yearly grid, a date between anniversaries puts a policy on its annual rates, and so
     does inflation. With one, all methods agree to rounding.
     """
-    if assumptions.response is not None:
+    if assumptions.shares_grid:
         return [members] if members.any() else []
-    duration, inflates = rows.duration, rows.inflates
+    duration, inflates = rows.duration, has_inflation(rows)
     is_dated = (duration % 1 != 0) | (duration < 0) | (inflates & (duration != 0))
     if assumptions.interest.force.ndim:
         is_dated |= _curve_origin(rows, curve_from) != 0
@@ -104,7 +110,7 @@ def _curve_origin(rows: Rows, curve_from: str) -> Float[np.ndarray, " policies"]
 
 def _dated(rows: Rows, interest: Interest, curve_from: str) -> Rows:
     """With just the inflation, the phases and the curve's origins that some policy needs."""
-    if not (inflates := rows.inflates.any()):
+    if not (inflates := has_inflation(rows).any()):
         rows = rows._replace(timing=rows.timing._replace(inflation=None))
     if not rows.duration.any():
         return rows

@@ -55,13 +55,14 @@ class Layout(NamedTuple):
             repriced: Whether their jumps may yet change. They are then not interpolated.
         """
         schedule = rows.patterns.get("premium_schedule")
-        prices = rows.relative_price, rows.terms["premium_schedule"], schedule and schedule.row
-        first, path = kinds_of((rows.lives, prices, rows.timing, keys, sections))
+        prices = rows.relative_price, rows.terms["premium_schedule"]
+        row = None if schedule is None else schedule.row
+        first, path = kinds_of((rows.lives, prices, row, rows.timing, keys, sections))
         cohort = kinds_of(select((rows.lives, sections), first))[1]
         jump_years = None
-        if assumptions.response is not None and not on_tables:
+        if assumptions.shares_grid and not on_tables:
             renewal = assumptions.renewal if assumptions.renews and not repriced else None
-            others = cohort, select((prices[:2], keys), first)
+            others = cohort, select((prices, keys), first)
             kinds, jump_years = sharing_stage_one(others, select(schedule, first), renewal)
             cohort = cohort if jump_years is None else kinds
         ends = np.minimum(rows.terms["term"], np.maximum(_LAST_AGE - rows.lives.age, 0)).astype(int)
@@ -104,7 +105,7 @@ def _limits(
     assumptions: AbstractAssumptions, policies: int, on_tables: bool, shares_stage_one: bool
 ) -> tuple[int, int]:
     """The fewest cohorts in a block, and the most paths."""
-    if assumptions.response is None:  # Each path is then slow, and none should be mere padding.
+    if not assumptions.shares_grid:  # Each path is then slow, and none should be mere padding.
         return 4, 4
     most = chunk_size(_PATHS, policies)
     if shares_stage_one:  # It then costs the same for a line of any width.

@@ -11,6 +11,9 @@ from jaxins.errors import InputError
 from jaxins.fields.audit import Audit
 from jaxins.fields.names import plain_name
 from jaxins.model.checks import NON_NEGATIVE, Requirement, as_floats, enforce
+from jaxins.pricing.contract import KNOWN_NAMES
+from jaxins.pricing.ledger import as_payments
+from jaxins.pricing.payments import Payments, is_usable_name
 
 
 class BookOptions(TypedDict, total=False):
@@ -20,6 +23,7 @@ class BookOptions(TypedDict, total=False):
     age_basis: str | None
     curve_from: str | None
     rates: Mapping[str, Any] | None
+    payments: Payments | None
     policy_fee: float
     scale: Any
     ignore: Sequence[str]
@@ -32,6 +36,7 @@ class Options:
     age_basis: str | None = None
     curve_from: str | None = None
     rates: Any = None
+    payments: Any = None
     policy_fee: float = 0.0
     scale: Any = None
     ignore: Sequence[str] = ()
@@ -52,26 +57,28 @@ class Options:
                 raise InputError(
                     f"valuation_date must be a date such as 2025-12-31, not {self.valuation_date!r}"
                 ) from None
-        if not isinstance(self.rates, Mapping | None) or {*map(plain_name, self.rates or ())} - {
-            *TARGETS
-        }:
-            raise InputError(f"rates must be tables by name, for {', '.join(TARGETS)}")
-        self.rates = {
-            plain_name(name): RateTable.of(plain_name(name), x)
-            for name, x in (self.rates or {}).items()
-        }
+        self.rates = rate_tables(self.rates)
+        self.payments = as_payments(self.payments)
         self.scale = None if self.scale is None else Scale.of(self.scale)
         enforce(Requirement("policy_fee", as_floats(self.policy_fee, "policy_fee"), NON_NEGATIVE))
-        if self.policy_fee and "premium" not in self.rates:
-            raise InputError(
-                "a policy fee adds to premiums from a rate table; give --rates premium=FILE"
-            )
 
     @property
     def class_columns(self) -> tuple[str, ...]:
-        """The policy columns that the rate tables need."""
-        tables = [*self.rates.values(), *([] if self.scale is None else [self.scale.table])]
-        return tuple(column for table in tables for column in table.classes)
+        """The policy columns that the scale needs. `Products` has those of the rate tables."""
+        return () if self.scale is None else tuple(self.scale.table.classes)
+
+
+def rate_tables(given: Mapping[str, Any] | None, label: str = "") -> dict[str, RateTable]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"rates must be tables by name, for {', '.join(TARGETS)} or payments")
+    tables = {plain_name(name): frame for name, frame in (given or {}).items()}
+    for name in tables.keys() - {*TARGETS}:
+        if name in (*KNOWN_NAMES, "issue_age", "frequency", "scale") or not is_usable_name(name):
+            raise InputError(
+                f"a rate table cannot be called {name!r}; rates must be tables by name, for "
+                f"{', '.join(TARGETS)}, or with a new name that a payment reads"
+            )
+    return {name: RateTable.of(name, frame, label=label) for name, frame in tables.items()}
 
 
 class Purpose(NamedTuple):
@@ -80,6 +87,7 @@ class Purpose(NamedTuple):
     all_in_force: bool  # Or else a policy with no premium stands at issue.
     finds_premiums: bool  # Even for the policies that have one.
     curve_from: str  # Where a yield curve starts, when there is no valuation date.
+    takes_later_payments: bool = False  # They may read what no payment reads as yet.
 
     def curve_start(self, options: Options) -> str:
         return options.curve_from or ("valuation" if options.valuation_date else self.curve_from)
@@ -88,3 +96,4 @@ class Purpose(NamedTuple):
 PRICING = Purpose(all_in_force=False, finds_premiums=True, curve_from="issue")
 STRESSING = Purpose(all_in_force=False, finds_premiums=False, curve_from="valuation")
 VALUING = Purpose(all_in_force=True, finds_premiums=False, curve_from="valuation")
+PREPARING = PRICING._replace(takes_later_payments=True)

@@ -18,16 +18,18 @@ from jaxins.book.defaults import (
 from jaxins.book.doubts import doubt_percentages, doubt_unused
 from jaxins.book.groups import Group, grouped
 from jaxins.book.options import PRICING, Options, Purpose
+from jaxins.book.payments import with_payments
+from jaxins.book.products import Contracts, Products
 from jaxins.book.standing import read_exits, reject_joint_lives
 from jaxins.book.terms import read_rows
+from jaxins.book.undefined import undefined_payments
 from jaxins.engine.rows import Rows
-from jaxins.errors import InputError, strictly, warn
+from jaxins.errors import strictly, warn
 from jaxins.fields.audit import Audit
-from jaxins.fields.book import ignored_in_vain, read_columns
+from jaxins.fields.book import as_free_numbers, ignored_in_vain, read_columns
 from jaxins.fields.policies import Policies, as_frame, is_pandas
-from jaxins.model.checks import checked_copy
 from jaxins.pricing.case import warn_of_single_precision
-from jaxins.pricing.contract import Contract, plain_contract
+from jaxins.pricing.payments import Payments
 from jaxins.status import Status
 
 _STATUS_NAMES = pl.Series([status.name.lower() for status in Status])
@@ -40,13 +42,16 @@ class Portfolio(NamedTuple):
     rows: Rows
     groups: list[Group]
     ended: np.ndarray  # The status of each policy that has left or reached its term, and else 0.
+    products: Products
+    payments: Payments  # The user's, of all products.
+    unused: list[pl.Series]
 
     @classmethod
     def of(
         cls,
         basis: AbstractBasis,
         policies: Any,
-        contract: Contract | None,
+        contract: Contracts,
         options: Options,
         purpose: Purpose = PRICING,
         needed: tuple[str, ...] = (),
@@ -55,13 +60,13 @@ class Portfolio(NamedTuple):
 
         `needed` names further columns to read.
         """
-        if not isinstance(contract, Contract | None):
-            raise InputError(f"contract must be a Contract, but is {contract!r}")
         warn_of_single_precision()
-        default = plain_contract() if contract is None else checked_copy(contract, "contract")
         needed = tuple(name for name in needed if name not in ("issue_age", "term", "premium_term"))
         with strictly(options.strict):
-            portfolio = cls._read(basis, as_frame(policies), default, options, purpose, needed)
+            products = Products.of(contract, options)
+            if not purpose.takes_later_payments:
+                products.require_use()
+            portfolio = cls._read(basis, as_frame(policies), products, options, purpose, needed)
             audit, rows = options.audit or Audit(), portfolio.rows
             with np.errstate(all="ignore"):  # Bad rows are not counted.
                 audit.add(
@@ -76,7 +81,7 @@ class Portfolio(NamedTuple):
         cls,
         basis: AbstractBasis,
         frame: Any,
-        contract: Contract,
+        products: Products,
         options: Options,
         purpose: Purpose,
         needed: tuple[str, ...],
@@ -84,34 +89,39 @@ class Portfolio(NamedTuple):
         warn(*ignored_in_vain(map(str, frame.columns), options.ignore))
         policies, unused = read_columns(
             frame,
-            (*basis.class_columns, *options.class_columns, *needed),
-            basis.factor_columns,
+            (*basis.class_columns, *products.class_columns, *options.class_columns, *needed),
+            (*basis.factor_columns, *products.columns_read),
             options.ignore,
             functools.partial(
                 derive_issue_ages, stated=options.age_basis, of_tables=basis.age_bases
             ),
         )
-        given = {*policies.columns}
+        given, products = {*policies.columns}, products.assigned(policies)
+        as_free_numbers(policies, products.columns_read)
         exits = read_exits(policies, options.valuation_date)
         reject_joint_lives(policies)
         needs_year = bool(getattr(basis, "table_year", None))
         durations = read_dates(policies, options.valuation_date, needs_year)
-        rows = read_rows(policies, contract, options, durations, basis.renews)
+        rows = read_rows(policies, products, options, durations, basis.renews)
+        rows, payments = with_payments(rows, policies, products, [x.name for x in unused])
         has_premium = ~np.isnan(rows.premium_rate)
         if not purpose.all_in_force and durations.any():
             rows = rows._replace(duration=np.where(has_premium, durations, 0.0))
 
         at_issue = ~has_premium | purpose.finds_premiums
-        note_terms(policies, rows, basis, contract, options, at_issue)
+        note_terms(policies, rows, basis, products, options, at_issue)
         note_premiums(policies, has_premium, durations, purpose)
         note_dating(policies, given, rows, basis, options, purpose)
         doubt_percentages(policies, rows)
-        stated = {*given, *stated_terms(contract), *options.rates}
+        stated = {*given, *products.table_names}.union(
+            *(stated_terms(x.contract) for x in products.all)
+        )
         time_matters = purpose.all_in_force or has_premium.any() or bool(options.valuation_date)
-        doubt_unused(unused, policies, rows._replace(duration=durations), stated, time_matters)
+        as_given = rows._replace(duration=durations)
+        doubt_unused(unused, policies, as_given, products, stated, time_matters)
 
         has_left, curve_from = exits > 0, purpose.curve_start(options)
-        rows, groups = grouped(basis, policies, rows, options.scale, curve_from, has_left)
+        rows, groups = grouped(basis, policies, rows, payments, options.scale, curve_from, has_left)
         note_responses(policies, rows, purpose)
         # Nothing else matters of a policy that has left: extracts often blank its amounts.
         policies.problems = {
@@ -121,9 +131,8 @@ class Portfolio(NamedTuple):
         endings = np.where(
             rows.terms["maturity_benefit"] > 0, np.int8(Status.MATURED), np.int8(Status.EXPIRED)
         )
-        return cls(
-            frame, policies, rows, groups, np.select([has_left, at_term], [exits, endings], 0)
-        )
+        ended = np.select([has_left, at_term], [exits, endings], 0)
+        return cls(frame, policies, rows, groups, ended, products, payments, unused)
 
     @property
     def is_valued(self) -> np.ndarray:
@@ -134,6 +143,11 @@ class Portfolio(NamedTuple):
 
         A policy that has ended has no premium, and all its other results are 0.
         """
+        if undefined := undefined_payments(
+            self.groups, (status != Status.OK) & self.policies.sound
+        ):
+            self.policies.problems |= undefined
+            status = np.where(self.policies.sound, status, Status.INVALID_INPUT)
         codes = np.where(self.ended, self.ended, status).astype(np.uint32)
         if self.ended.any():
             results = {

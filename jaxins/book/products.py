@@ -1,113 +1,193 @@
-"""What a policy's product says of its benefits."""
+"""The contracts of a book: one for all its policies, or one for each product code."""
 
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
 import numpy as np
 import polars as pl
+from jaxtyping import Int
 
-from jaxins.fields.codes import PRODUCTS, product_kind
+from jaxins.book.options import Options, rate_tables
+from jaxins.book.rate_tables import TARGETS, RateTable
+from jaxins.errors import InputError, warn
+from jaxins.fields.audit import Mask
+from jaxins.fields.codes import class_name, class_names
 from jaxins.fields.names import plain_name
 from jaxins.fields.policies import Policies
-from jaxins.rules import NON_NEGATIVE
+from jaxins.model.checks import checked_copy
+from jaxins.pricing.contract import Contract, further_names, plain_contract
+from jaxins.pricing.payments import Payments, in_order, retraced
+
+Contracts = Contract | Mapping[str, Contract] | None
+"""What a job takes as `contract`."""
 
 
-def maturity_benefits(
-    policies: Policies, terms: dict[str, np.ndarray], sums: np.ndarray, default: float
-) -> np.ndarray:
-    """A policy's own entry, or else what its product pays, or else the `default`."""
-    has_term, is_stated = np.isfinite(terms["term"]), policies.has("maturity_benefit")
-    named, coded = _kinds(policies)
-    pays_sum = named["endowment"] | (coded["endowment"] & (default == 0))
-    is_open = has_term & ~is_stated & ~pays_sum & ~named["term"]
-    findings = policies.findings
-    findings.assume(
-        has_term & ~is_stated & pays_sum, "an endowment, so the sum insured at maturity"
-    )
-    if default:
-        findings.apply(is_open, "--maturity-benefit", "no policy has a term and lacks its own")
-    else:
-        findings.assume(is_open & ~coded["term"], "no maturity benefit, so cover ends with nothing")
-    if not {"product", "maturity_benefit"} & policies.columns.keys() and default == 0:
-        return np.broadcast_to(0.0, len(policies))
+class Product(NamedTuple):
+    code: str  # Empty for a book's only contract.
+    contract: Contract
+    tables: dict[str, RateTable]  # Its own, and those for all products that it does not replace.
+    payments: Payments  # Likewise.
 
-    given = policies.numbers("maturity_benefit", NON_NEGATIVE, blank=np.nan)
-    policies.reject(~has_term & (given > 0), "a maturity_benefit needs a term")
-    fits = {
-        "whole_life": (~has_term, "no term"),
-        "limited_pay": (
-            ~has_term & np.isfinite(terms["premium_term"]),
-            "a premium_term, and no term",
-        ),
-        "term": (has_term & ~(given > 0), "a term, and no maturity_benefit"),
-        "endowment": (has_term, "a term"),
-    }
-    for product, (fit, needs) in fits.items():
-        policies.reject(named[product] & ~fit, f"{product} needs {needs}")
-    if "product" in policies.columns:
-        _doubt_codes(policies, named, coded, has_term, is_open & (default == 0))
-        findings.doubt(
-            coded["limited_pay"] & np.isinf(terms["premium_term"]),
-            "the product {codes} should have a premium term, but has none, and pays for life",
-            "give a column premium_term, or --premium-term",
-            policies.columns["product"],
+    @property
+    def names_read(self) -> list[str]:
+        return further_names(self.payments)
+
+
+@dataclasses.dataclass(frozen=True)
+class Products:
+    """Once they are `assigned`, `number` has each policy's product."""
+
+    all: tuple[Product, ...]
+    number: Int[np.ndarray, " policies"] = dataclasses.field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(cls, given: Contracts, options: Options) -> Self:
+        contracts = _by_code(given)
+        own_tables, products = _own_tables(contracts), []
+        for code, contract in contracts.items():
+            contract = checked_copy(contract, f"product {code}" if code else "contract")
+            payments = retraced(in_order({**options.payments, **contract.payments}))
+            products.append(Product(code, contract, options.rates | own_tables[code], payments))
+        if options.policy_fee and not any("premium" in x.tables for x in products):
+            raise InputError(
+                "a policy fee adds to premiums from a rate table; give --rates premium=FILE"
+            )
+        return cls(tuple(products))
+
+    @property
+    def are_coded(self) -> bool:
+        return bool(self.all[0].code)
+
+    @property
+    def class_columns(self) -> tuple[str, ...]:
+        """The policy columns that choose a product, or a row of a rate table."""
+        classes = [
+            column for x in self.all for table in x.tables.values() for column in table.classes
+        ]
+        return tuple(dict.fromkeys(["product", *classes] if self.are_coded else classes))
+
+    @property
+    def table_names(self) -> set[str]:
+        return {name for product in self.all for name in product.tables}
+
+    @property
+    def names_read(self) -> tuple[str, ...]:
+        """The columns and rate tables that payments read."""
+        return tuple(dict.fromkeys(name for product in self.all for name in product.names_read))
+
+    @property
+    def columns_read(self) -> tuple[str, ...]:
+        """Those of them that a policy's own column may give."""
+        return tuple(name for name in self.names_read if name not in ("issue_age", "frequency"))
+
+    def require_use(self) -> None:
+        """Of each table and each of `Contract.columns`. A table's name may well be misspelt."""
+        read = {plain_name(name) for name in self.names_read}
+        for name in sorted(self.table_names - {*TARGETS} - read):
+            raise InputError(
+                f"no payment reads the {name} table; rates must be tables by name, for "
+                f"{', '.join(TARGETS)} or a name in a payment's formula"
+            )
+        columns = {name for product in self.all for name in product.contract.columns}
+        unread = sorted(columns - {*self.names_read})
+        warn(
+            *(f"the contract's column {x} changes nothing, as no payment reads it" for x in unread)
         )
-    otherwise = np.select([pays_sum, is_open], [sums, default], 0.0)
-    return np.where(np.isnan(given), otherwise, given)
+
+    def assigned(self, policies: Policies) -> Self:
+        """A policy whose code is not among them is a bad row."""
+        if not self.are_coded:
+            return dataclasses.replace(self, number=np.broadcast_to(0, len(policies)))
+        numbers = {class_name("product", x.code): number for number, x in enumerate(self.all)}
+        given = policies.columns["product"]
+        found = class_names("product", given).replace_strict(
+            numbers, default=-1, return_dtype=pl.Int32
+        )
+        number, codes = found.to_numpy(), ", ".join(product.code for product in self.all)
+
+        def problem(row: int) -> str:
+            code = "empty" if given[row] in (None, "") else repr(given[row])
+            return f"product must be one of {codes}, but is {code}"
+
+        policies.reject(number < 0, problem)
+        for place, product in enumerate(self.all):
+            advice = "no policy in force has that code"
+            policies.findings.serve(number == place, f"product {product.code}", advice)
+        return dataclasses.replace(self, number=np.maximum(number, 0))
+
+    def each(self, value: Callable[[Product], Any]) -> np.ndarray:
+        """A value for each policy. If it is the same for all, the column costs no memory."""
+        values = np.array([value(product) for product in self.all])
+        if np.all(values == values[0]):
+            return np.broadcast_to(values[0], len(self.number))
+        return values[self.number]
+
+    def term(self, name: str) -> np.ndarray:
+        """One of the contracts' level terms."""
+        return self.each(lambda product: float(product.contract.terms[name]))
+
+    def paying_on(self, event: str) -> Mask:
+        """The policies with a payment of the user's on this event."""
+        return self.each(lambda product: any(x.on == event for x in product.payments.values()))
+
+    def having_table(self, name: str) -> Mask:
+        return self.each(lambda product: name in product.tables)
+
+    def tables(self, names: Collection[str]) -> list[tuple[RateTable, Mask]]:
+        """Each distinct table of these names, with the policies of its products."""
+        distinct = {id(t): t for x in self.all for name, t in x.tables.items() if name in names}
+
+        def users(table: RateTable) -> Mask:
+            return self.each(lambda product: product.tables.get(table.name) is table)
+
+        return [(table, users(table)) for table in distinct.values()]
+
+    def payments(self) -> tuple[Payments, dict[str, Mask]]:
+        """Each distinct payment once, and who holds those that not every product has."""
+        payments, holders = {}, {}
+        for product in self.all:
+            for name, payment in product.payments.items():
+                sharing = [eqx.tree_equal(payment, x.payments.get(name)) for x in self.all]
+                codes = [x.code for x, shares in zip(self.all, sharing, strict=True) if shares]
+                if all(sharing):
+                    payments[name] = payment
+                else:
+                    key = f"{name} of {', '.join(codes)}"
+                    payments[key] = payment.booked(heading=name, holders=f"holds {key}")
+                    holders[f"holds {key}"] = np.array(sharing, bool)[self.number]
+        return in_order(payments), holders
 
 
-def says_whole_life(policies: Policies) -> np.ndarray:
-    named, coded = _kinds(policies)
-    return named["whole_life"] | named["limited_pay"] | coded["whole_life"] | coded["limited_pay"]
+def _own_tables(contracts: Mapping[str, Contract]) -> dict[str, dict[str, RateTable]]:
+    """Products that were given the very same frame share one table, which is looked up once."""
+    frames = {code: dict(contract.rates or {}) for code, contract in contracts.items()}
+    tables: dict[str, dict[str, RateTable]] = {code: {} for code in contracts}
+    for code, own in frames.items():
+        for name, frame in own.items():
+            if plain_name(name) not in tables[code]:
+                users = [other for other in frames if frames[other].get(name) is frame]
+                label = "" if len(users) == len(frames) else ", ".join(users)
+                shared = rate_tables({name: frame}, label)
+                for user in users:
+                    tables[user] |= shared
+    return tables
 
 
-Masks = dict[str, np.ndarray]
-
-
-def _kinds(policies: Policies) -> tuple[Masks, Masks]:
-    """For each kind: the rows that give its very name, and those with a company's code for it."""
-    if "product" not in policies.columns:
-        none = dict.fromkeys(PRODUCTS, np.broadcast_to(False, len(policies)))
-        return none, none
-    codes = policies.columns["product"].cast(pl.String).fill_null("")
-    numbers = {}
-    for code in codes.unique():
-        if plain_name(code) in PRODUCTS:
-            numbers[code] = PRODUCTS.index(plain_name(code))
-        elif kind := product_kind(code):
-            numbers[code] = len(PRODUCTS) + PRODUCTS.index(kind)
-        else:
-            numbers[code] = -1
-    found = codes.replace_strict(numbers, return_dtype=pl.Int8).to_numpy()
-    named = {kind: found == number for number, kind in enumerate(PRODUCTS)}
-    return named, {kind: found == len(PRODUCTS) + number for number, kind in enumerate(PRODUCTS)}
-
-
-def _doubt_codes(
-    policies: Policies, named: Masks, coded: Masks, has_term: np.ndarray, pays_nothing: np.ndarray
-) -> None:
-    """Unlike a name of this library's, a code never makes a bad row."""
-    codes, doubt = policies.columns["product"], policies.findings.doubt
-    is_unknown = policies.has("product") & ~np.any([*named.values(), *coded.values()], axis=0)
-    recode = "say what it is, as in --recode product:{code}="
-    doubt(
-        is_unknown & pays_nothing,
-        "the product {codes} is not understood, and is valued as term cover",
-        f"{recode}endowment, or pass --fill maturity_benefit=0 if none pays at its end",
-        codes,
-    )
-    doubt(
-        is_unknown & ~has_term & ~policies.has("maturity_benefit"),
-        "the product {codes} is not understood, and with no term is valued as whole life",
-        f"{recode}whole_life, or give its term",
-        codes,
-    )
-    doubt(
-        (coded["whole_life"] | coded["limited_pay"]) & pays_nothing,
-        "the product {codes} looks like whole life, but has a term, and is valued as term cover",
-        "take the term away, or give a maturity_benefit",
-        codes,
-    )
-    doubt(
-        (coded["term"] | coded["endowment"]) & ~has_term,
-        "the product {codes} should have a term, but has none, and is valued as whole life",
-        "give a column term, or --term",
-        codes,
-    )
+def _by_code(given: Contracts) -> dict[str, Contract]:
+    if given is None or isinstance(given, Contract):
+        return {"": plain_contract() if given is None else given}
+    is_mapping = isinstance(given, Mapping) and len(given) > 0
+    if not is_mapping or not all(isinstance(x, Contract) for x in given.values()):
+        raise InputError(
+            f"contract must be a Contract, or a dict of them by product code, but is {given!r}"
+        )
+    spellings: dict[str, str] = {}
+    for code in map(str, given):
+        if not (spelling := class_name("product", code)):
+            raise InputError("a product needs a code that is not empty")
+        if spelling in spellings:
+            raise InputError(f"the products {spellings[spelling]} and {code} have the same code")
+        spellings[spelling] = code
+    return {str(code): contract for code, contract in given.items()}

@@ -1,12 +1,15 @@
 """Choose among a book's rows, and merge those that are alike."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxins.engine.rows import Pattern, Rows
-from jaxins.pricing.contract import AMOUNTS
+from jaxins.engine.rows import Column, Pattern, Rows
+from jaxins.fields.audit import Mask
+from jaxins.pricing.contract import is_money
 from jaxins.runtime.packing import is_constant, kinds_of
 
 
@@ -30,12 +33,18 @@ def select(columns: Any, rows: Any) -> Any:
 
 
 def model_points(rows: Rows) -> Rows:
-    """Fewer rows with the same totals: one for all policies that differ only in their amounts."""
+    """Fewer rows with the same totals: one for all policies that differ only in their amounts.
+
+    A payment of the user's need not be linear in those, so its policies must agree in them too.
+    """
     at_reference = rows.relative_price == 1
-    prices = (np.where(at_reference, -1.0, x) for x in (rows.premium_rate, rows.reference_rate))
-    terms = {name: x for name, x in rows.terms.items() if name not in AMOUNTS}
+    prices = [np.where(at_reference, -1.0, x) for x in (rows.premium_rate, rows.reference_rate)]
+    money = {name: x for name, x in rows.terms.items() if is_money(name)}
+    others = {name: x for name, x in rows.terms.items() if name not in money}
     patterns = [pattern.row for pattern in rows.patterns.values()]
-    first, point = kinds_of((rows.lives, rows.duration, rows.timing, *prices, terms, patterns))
+    sizes = where_size_matters(rows, rows.sum_insured, rows.premium_rate, *money.values())
+    keys = rows.lives, rows.duration, rows.timing, prices, others, patterns, sizes
+    first, point = kinds_of(keys)
     points, amounts = select(rows, first), rows.count * rows.sum_insured
     count, insured = (np.bincount(point, x) for x in (rows.count, amounts))
 
@@ -51,7 +60,7 @@ def model_points(rows: Rows) -> Rows:
         sum_insured=np.divide(insured, count, out=np.ones(len(count)), where=count > 0),
         premium_rate=mean(rows.premium_rate),
         reference_rate=mean(rows.reference_rate),
-        terms=points.terms | {name: mean(rows.terms[name]) for name in AMOUNTS},
+        terms=points.terms | {name: mean(x) for name, x in money.items()},
     )
 
 
@@ -59,3 +68,33 @@ def without_patterns(rows: Rows) -> Rows:
     """For policies that are the same in every year."""
     level = {name: rows.terms[name] * x.table[x.row, 0] for name, x in rows.patterns.items()}
     return rows._replace(terms=rows.terms | level, patterns={})
+
+
+def where_size_matters(rows: Rows, *columns: Column) -> list[Column]:
+    """As keys that keep apart only the policies with payments of the user's."""
+    if rows.has_payments is None:
+        return []
+    return [x if is_constant(x) else np.where(rows.has_payments, x, 0.0) for x in columns]
+
+
+def has_inflation(rows: Rows) -> Mask:
+    if rows.timing.inflation is None:
+        return np.zeros(len(rows.duration), bool)
+    return rows.timing.inflation != 0
+
+
+def is_level_whole_life(rows: Rows) -> Mask:
+    """Which policies are the same in every year, and are valued at issue."""
+    is_level = np.isinf(rows.terms["term"]) & np.isinf(rows.terms["premium_term"])
+    for table, row in rows.patterns.values():
+        is_level &= np.all(table == table[:, :1], axis=1)[row]
+    if rows.has_payments is not None:
+        is_level &= ~rows.has_payments
+    is_plain = (rows.timing.lapse_at_end == 0) & (rows.timing.claim_point == 1)
+    return is_level & (rows.duration == 0) & is_plain & ~has_inflation(rows)
+
+
+def stacked_tables(tables: Sequence[Float[np.ndarray, "_rows _years"]]) -> np.ndarray:
+    """One below another, with each last year going on."""
+    width = max(table.shape[1] for table in tables)
+    return np.concatenate([np.pad(x, ((0, 0), (0, width - x.shape[1])), "edge") for x in tables])

@@ -1,48 +1,35 @@
 """Read each policy's terms from its columns. A bad entry marks its own row."""
 
-import dataclasses
-
 import numpy as np
 import polars as pl
 
 from jaxins.bases.basis import lives_of
+from jaxins.book.codes import maturity_benefits
 from jaxins.book.options import Options
-from jaxins.book.products import maturity_benefits
+from jaxins.book.products import Products
 from jaxins.book.rated import with_rates
-from jaxins.book.schedules import with_multiples
+from jaxins.book.rows import stacked_tables
+from jaxins.book.schedules import level_pattern
 from jaxins.engine.rows import Pattern, Rows
-from jaxins.errors import InputError
-from jaxins.fields.audit import Audit
 from jaxins.fields.codes import FREQUENCIES, payments_a_year
 from jaxins.fields.names import plain_name
 from jaxins.fields.policies import Policies
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Rule
 from jaxins.pricing.contract import (
-    AMOUNTS,
-    BY_YEAR,
+    CONTRACT_TERMS,
     INFLATION,
-    MARGIN,
     NEEDS_DUE_DATES,
-    TERM,
     TIMINGS,
-    Contract,
+    is_money,
 )
 from jaxins.pricing.timing import Timing
 from jaxins.runtime.packing import is_constant, kinds_of
 
-_RULES = {
-    "term": TERM,
-    "premium_term": TERM,
-    "initial_expense": NON_NEGATIVE,
-    "claim_expense": NON_NEGATIVE,
-    "profit_margin": MARGIN,
-}
-
 
 def read_rows(
-    policies: Policies, default: Contract, options: Options, duration: np.ndarray, renews: bool
+    policies: Policies, products: Products, options: Options, duration: np.ndarray, renews: bool
 ) -> Rows:
-    """`default` gives the contract terms for which a row has no entry.
+    """A policy's product gives the terms for which it has no entry.
 
     A lapse table is taken to allow for a rate table's changes of premium, unless the basis
     `renews`.
@@ -50,18 +37,19 @@ def read_rows(
     counts = policies.numbers("policy_count", NON_NEGATIVE, absent=1.0)
     lives, sums = lives_of(policies), policies.numbers("sum_insured", POSITIVE)
     terms, patterns = {}, {}
-    for name in BY_YEAR:
-        table, row = _by_year(policies, name, np.atleast_1d(getattr(default, name)))
-        if table.shape[1] > 1:
-            terms[name], patterns[name] = np.broadcast_to(1.0, len(sums)), Pattern(table, row)
-        else:
-            terms[name] = table[row, 0] if len(table) > 1 else np.broadcast_to(table[0], len(row))
-    for name, rule in _RULES.items():
-        otherwise = np.inf if getattr(default, name) is None else float(getattr(default, name))
-        terms[name] = policies.numbers(name, rule, absent=otherwise, blank=otherwise)
-    terms["maturity_benefit"] = maturity_benefits(
-        policies, terms, sums, float(default.maturity_benefit)
-    )
+    for name, term in CONTRACT_TERMS.items():
+        if term.by_year:
+            table, row = _by_year(policies, name, _defaults_by_year(products, name))
+            if table.shape[1] > 1:
+                terms[name], patterns[name] = np.broadcast_to(1.0, len(sums)), Pattern(table, row)
+            else:
+                terms[name] = (
+                    table[row, 0] if len(table) > 1 else np.broadcast_to(table[0], len(row))
+                )
+        elif name != "maturity_benefit":
+            otherwise = products.term(name)
+            terms[name] = policies.numbers(name, term.rule, absent=otherwise, blank=otherwise)
+    terms["maturity_benefit"] = maturity_benefits(policies, terms, sums, products)
 
     def per_unit(amounts: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # Bad sums insured are already marked.
@@ -71,68 +59,65 @@ def read_rows(
 
     premium = per_unit(policies.numbers("premium", NON_NEGATIVE, blank=np.nan))
     reference = per_unit(policies.numbers("reference_premium", POSITIVE, blank=np.nan))
-    terms |= {name: per_unit(terms[name]) for name in AMOUNTS}
-    timing = _timing(policies, default)
+    terms |= {name: per_unit(x) for name, x in terms.items() if is_money(name)}
+    timing = _timing(policies, products)
     rows = Rows(lives, sums, counts, premium, reference, duration, timing, terms, patterns)
-    return with_rates(rows, policies, options, renews)
+    return with_rates(rows, policies, products, options, renews)
 
 
-def with_rate_tables(
-    contract: Contract,
-    issue_age: float,
-    classes: dict[str, str],
-    premium: float | None,
-    options: Options,
-    renews: bool,
-) -> tuple[Contract, float | None]:
-    """One policy's contract and premium, with what the rate tables give it."""
-    if missing := [column for column in options.class_columns if column not in classes]:
-        raise InputError(f"the rate tables need the policy's class: {', '.join(missing)}")
-    amount = float(contract.sum_insured)
-    given = classes | {"issue_age": issue_age, "sum_insured": amount, "premium": premium}
-    policy = Policies({name: pl.Series([x]) for name, x in given.items()})
-    rows = read_rows(policy, contract, options, np.zeros(1), renews)
-    if options.scale is not None:
-        rows = with_multiples(rows, options.scale.multiples(policy, rows))
-    if policy.problems:
-        raise InputError(policy.problems[0])
-    audit = Audit()
-    audit.add(policy.findings, policy.sound)
-    audit.warn()
-    by_year = {
-        name: rows.terms[name][0] * table[row[0]] * (amount if name in AMOUNTS else 1)
-        for name, (table, row) in rows.patterns.items()
-    }
-    rate = float(rows.premium_rate[0])
-    return dataclasses.replace(contract, **by_year), None if np.isnan(rate) else amount * rate
-
-
-def _timing(policies: Policies, default: Contract) -> Timing:
-    points = []
-    for name, choices in TIMINGS.items():
-        points.append(np.broadcast_to(choices[getattr(default, name)], len(policies)))
-        if name in policies.columns:
-            words, known = _words(policies.columns[name]), choices | {"": points[-1][:1].sum()}
-            points[-1] = words.replace_strict(
-                known, default=np.nan, return_dtype=pl.Float64
-            ).to_numpy()
-            policies.reject(np.isnan(points[-1]), f"{name} must be one of {', '.join(choices)}")
-    otherwise = float(default.expense_inflation or 0)
+def _timing(policies: Policies, products: Products) -> Timing:
+    lapse, claim = (_points(policies, products, name) for name in TIMINGS)
+    otherwise = products.each(lambda product: float(product.contract.expense_inflation or 0))
     inflation = policies.numbers("expense_inflation", INFLATION, otherwise, otherwise)
-    frequency, (lapse, claim) = _frequencies(policies, default.frequency), points
+    usual = products.each(lambda product: product.contract.frequency or 0)
+    frequency = _frequencies(policies, usual)
     policies.reject((frequency == 0) & ((lapse > 0) | (claim < 1)), NEEDS_DUE_DATES)
     return Timing(frequency, lapse, claim, inflation if inflation.any() else None)
 
 
-def _by_year(policies: Policies, name: str, default: np.ndarray) -> Pattern:
-    """From numbers, lists, or text such as "0; 250; 600"."""
+def _points(policies: Policies, products: Products, name: str) -> np.ndarray:
+    """One of `TIMINGS`, as numbers."""
+    choices = TIMINGS[name]
+    otherwise = products.each(lambda product: choices[getattr(product.contract, name)])
+    if name not in policies.columns:
+        return otherwise
+    words = _words(policies.columns[name])
+    points = words.replace_strict(choices, default=np.nan, return_dtype=pl.Float64).to_numpy()
+    points = np.where((words == "").to_numpy(), otherwise, points)
+    policies.reject(np.isnan(points), f"{name} must be one of {', '.join(choices)}")
+    return points
+
+
+def _defaults_by_year(products: Products, name: str) -> Pattern:
+    """Products that agree share a row, so that their policies can share their work."""
+    table = stacked_tables([np.reshape(x.contract.terms[name], (1, -1)) for x in products.all])
+    table, row = np.unique(table, axis=0, return_inverse=True)
+    if len(table) == 1:
+        return Pattern(table, np.broadcast_to(0, len(products.number)))
+    return Pattern(table, row.ravel()[products.number])
+
+
+def _by_year(policies: Policies, name: str, defaults: Pattern) -> Pattern:
+    """A policy's own entry, or else its default."""
     given = policies.columns.get(name)
     if given is None or not given.count():
-        return Pattern(default[None], np.broadcast_to(0, len(policies)))
+        return defaults
     if given.dtype.is_numeric():
-        values = policies.numbers(name, NON_NEGATIVE, blank=np.nan)[:, None]
-        first, row = kinds_of(values[:, 0]) if len(default) > 1 else (np.arange(len(values)),) * 2
-        return Pattern(np.where(np.isnan(values[first]), default, values[first]), row)
+        values = policies.numbers(name, NON_NEGATIVE, blank=np.nan)
+        is_level = defaults.table.shape[1] == 1
+        own = (
+            Pattern(values[:, None], np.arange(len(values))) if is_level else level_pattern(values)
+        )
+    else:
+        own = _lists(policies, name)
+    is_blank = np.isnan(own.table[:, 0])[own.row]
+    table = stacked_tables([np.nan_to_num(own.table), defaults.table])
+    return Pattern(table, np.where(is_blank, len(own.table) + defaults.row, own.row))
+
+
+def _lists(policies: Policies, name: str) -> Pattern:
+    """From lists, or from text such as "0; 250; 600". An empty cell is NaN."""
+    given = policies.columns[name]
     first, row = kinds_of(given)
     if (lists := given.gather(first)).dtype.is_nested():
         lists = lists.cast(pl.List(lists.dtype.inner))  # type: ignore[attr-defined]
@@ -142,16 +127,17 @@ def _by_year(policies: Policies, name: str, default: np.ndarray) -> Pattern:
     lengths = lists.list.len().fill_null(0).to_numpy().astype(int)
     entries = lists.filter(lengths > 0).explode()
     entries = entries.str.strip_chars() if entries.dtype == pl.String else entries
-    numbers = np.append(default, entries.cast(pl.Float64, strict=False).to_numpy())
-    starts = np.where(lengths > 0, len(default) + np.cumsum(lengths) - lengths, 0)
-    lengths = np.where(lengths > 0, lengths, len(default))
-    table = numbers[starts[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)]
+    numbers = np.append(np.nan, entries.cast(pl.Float64, strict=False).to_numpy())
+    starts = np.where(lengths > 0, 1 + np.cumsum(lengths) - lengths, 0)
+    last = np.maximum(lengths, 1) - 1
+    table = numbers[starts[:, None] + np.minimum(np.arange(last.max() + 1), last[:, None])]
 
     def problem(row: int) -> str:
         shown = ";".join(map(str, given[row])) if given.dtype.is_nested() else given[row]
         return f"{name} must be numbers from 0 up, joined by ';', but is {shown!r}"
 
-    policies.reject(~NON_NEGATIVE.holds(table).all(axis=1)[row], problem)
+    is_bad = (lengths > 0) & ~NON_NEGATIVE.holds(table).all(axis=1)
+    policies.reject(is_bad[row], problem)
     return Pattern(table, row)
 
 
@@ -160,14 +146,14 @@ def _words(column: pl.Series) -> pl.Series:
     return text.replace({entry: plain_name(entry) for entry in text.unique()})
 
 
-def _frequencies(policies: Policies, default: int | None) -> np.ndarray:
+def _frequencies(policies: Policies, default: np.ndarray) -> np.ndarray:
     if "frequency" not in policies.columns:
-        return np.broadcast_to(default or 0, len(policies))
+        return default
     given = payments_a_year(policies.columns["frequency"])
     rule = Rule(
         f"payments a year, or one of {', '.join(FREQUENCIES)}", lambda x: np.isin(x, np.arange(367))
     )
     counts = Policies({"frequency": given}, policies.problems).numbers(
-        "frequency", rule, blank=default or 0
+        "frequency", rule, blank=default
     )
     return np.where(rule.holds(counts), counts, 0).astype(int)

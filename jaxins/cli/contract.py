@@ -153,26 +153,20 @@ class PolicyOptions:
         It is issued on the valuation date.
         """
         import jaxins as ji
+        from jaxins.book.one_policy import contract_of_policy
         from jaxins.book.options import Options
-        from jaxins.book.terms import with_rate_tables
 
         given, classes = Options(**options), self.by_column
-        if unknown := classes.keys() - {
-            *basis.class_columns,
-            *basis.factor_columns,
-            *given.class_columns,
-        }:
-            raise InputError(f"this basis has no classes by {', '.join(sorted(unknown))}")
         for flag, is_given in {
             "--age-basis": given.age_basis,
             "--curve-from": given.curve_from,
         }.items():
             if is_given:
                 warn(f"{flag} changes nothing, as the one policy is new, and has its issue age")
-        if given.rates or given.scale:
-            contract, self.premium = with_rate_tables(
-                contract, self.issue_age, classes, self.premium, given, basis.renews
-            )
+        known = *basis.class_columns, *basis.factor_columns
+        contract, self.premium = contract_of_policy(
+            contract, self.issue_age, classes, self.premium, given, basis.renews, known
+        )
         current = None if basis.knows_reference else self.premium or None
         policy = basis.model_for(
             self.issue_age,

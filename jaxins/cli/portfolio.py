@@ -64,6 +64,7 @@ class Job:
         import jax
 
         from jaxins.book.options import Options
+        from jaxins.book.products import Products
         from jaxins.fields.audit import Audit
         from jaxins.fields.book import known_columns
         from jaxins.fields.policies import without_ignored
@@ -89,7 +90,11 @@ class Job:
         self.rows, self.left_out, self._failed = 0, 0, 0
         self._ended: collections.Counter[str] = collections.Counter()
         self._problems: list[str] = []
-        classes = *self.basis.class_columns, *self._options.class_columns
+        classes = (
+            *self.basis.class_columns,
+            *self._options.class_columns,
+            *Products.of(self.contract, self._options).class_columns,
+        )
         found = known_columns(
             without_ignored(self._next.frame.columns, files.ignored),
             classes,

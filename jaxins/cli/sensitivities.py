@@ -53,7 +53,7 @@ def sensitivities(
         totals: list[pl.DataFrame] = []
         shifted: Any = 0.0
         # Each policy's own slopes take much memory.
-        one_by_one = per_policy is not None or job.basis._assumptions(0).response is None
+        one_by_one = per_policy is not None or not job.basis._assumptions(0).shares_grid
         with job.writing(per_policy) as write:
             for batch in job.batches("Differentiating", _ROWS_AT_ONCE if one_by_one else 2**30):
                 found = find_sensitivities(

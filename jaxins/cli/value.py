@@ -56,7 +56,8 @@ def value(
     Example: jaxins value book.csv --basis basis.toml --out values.csv --cash-flows flows.csv
     """
     from jaxins.book.options import VALUING
-    from jaxins.portfolio.value import STEPS, Valuation, cash_flow_table
+    from jaxins.portfolio.flows import STEPS, cash_flow_table
+    from jaxins.portfolio.value import Valuation
 
     check_report(report)
     if step not in STEPS:

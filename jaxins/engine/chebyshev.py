@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from jaxins.engine.decrements import Column
+from jaxins.engine.rows import Column
 
 
 def chebyshev_sum(coefficients: Float[Array, "orders policies"], position: Column) -> Column:

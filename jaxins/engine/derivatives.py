@@ -16,14 +16,16 @@ from jaxins.engine.cohorts import annual_grid, years_followed
 from jaxins.engine.decrements import Decrements
 from jaxins.engine.direct import case_of
 from jaxins.engine.rows import Rows
-from jaxins.engine.step_kernel.sweep import Loads, unit_return
-from jaxins.engine.values import present_values, years_of_change
+from jaxins.engine.step_kernel.sweep import loads_of, unit_return
+from jaxins.engine.values import net_present_value
+from jaxins.engine.weights import Discounted, years_of_change
 from jaxins.model.checks import Scalar
 from jaxins.model.names import leaves_by_name, with_leaves
-from jaxins.pricing.case import Case, Past
+from jaxins.pricing.case import Case
+from jaxins.pricing.ledger import expense_terms, with_built_in
+from jaxins.pricing.settled import Past
 from jaxins.solvers.grid.yearly import yearly_hazards
 
-EXPENSES = ("premium_expense", "initial_expense", "policy_expense", "claim_expense")
 Slots = Float[Any, "policies slots"]
 
 
@@ -41,7 +43,7 @@ class Slopes(NamedTuple):
 def _numbers_of(assumptions: AbstractAssumptions, row: Rows, names: tuple[str, ...]) -> list[Array]:
     """A name is an expense of the row, or a path in the assumptions."""
     known = leaves_by_name(assumptions) | {
-        n: row.terms[n] * row.patterns.get(n, 1) for n in EXPENSES
+        n: row.terms[n] * row.patterns.get(n, 1) for n in expense_terms()
     }
     return [known[name] for name in names]
 
@@ -50,7 +52,7 @@ def _with_numbers(
     assumptions: Any, row: Rows, names: tuple[str, ...], numbers: list[Array]
 ) -> tuple[Any, Rows]:
     given = dict(zip(names, numbers, strict=True))
-    terms = row.terms | {name: given[name] for name in EXPENSES if name in given}
+    terms = row.terms | {name: given[name] for name in expense_terms() if name in given}
     patterns = {name: x for name, x in row.patterns.items() if name not in given}
     return with_leaves(assumptions, given), row._replace(terms=terms, patterns=patterns)
 
@@ -65,8 +67,8 @@ def _dated_value(assumptions: AbstractAssumptions, case: Case, row: Rows) -> Sca
         lambda x: jnp.asarray(x)[None], row._replace(terms=terms, patterns=patterns)
     )
     interest, only = assumptions.interest, jnp.zeros(1, int)
-    decrements = Decrements(forces, interest, years_of_change(forces, interest, rows))
-    return present_values(decrements, rows, only, lambda paid, _: paid.value(row.premium_rate))[0]
+    discounted = Discounted(Decrements(forces), interest, years_of_change(forces, interest, rows))
+    return net_present_value(discounted, with_built_in(assumptions.payments), rows, only)[0]
 
 
 def _flat(slopes: list[Array]) -> Array:
@@ -92,9 +94,10 @@ def direct_slopes(
 
             def at(rate: Scalar, duration: Scalar, margin: Scalar) -> Array:
                 past = Past(duration, rate) if case.by_year else None
-                legs = case.as_policy(past).legs(rate)
-                annuity = legs.annuity - margin * legs.gross_annuity
-                return jnp.stack([rate * annuity - legs.outgo, annuity])
+                priced = eqx.tree_at(lambda case: case.contract.profit_margin, case, margin)
+                settled = priced.as_policy(past).settled(rate)
+                # With lapse held, the slope in the premium is the annuity.
+                return jnp.stack(jax.jvp(settled.surplus, (rate,), (jnp.ones_like(rate),)))
 
             pairs = (
                 (rate, row.premium_rate),
@@ -128,8 +131,8 @@ def kernel_slopes(
     def one(row: Rows, rate: Scalar) -> Slopes:
         def target(numbers: list[Array], rate: Scalar, drain: Scalar, margin: Scalar) -> Scalar:
             own, policy = _with_numbers(assumptions, row, names, numbers)
-            share, initial, yearly, claim = (policy.terms[name] for name in EXPENSES)
-            loads = Loads(share + margin, initial, yearly + drain, claim)
+            loads = loads_of(policy.terms)
+            loads = loads._replace(share=loads.share + margin, yearly=loads.yearly + drain)
             return unit_return(own.model, row.lives.age, row.lives.multiplier, rate, loads)
 
         gradient, zero = jax.grad(target, (0, 1, 2)), jnp.zeros_like(rate)

@@ -1,6 +1,6 @@
 """The way for any model and contract: `break_even` itself, for each distinct policy."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,12 +10,14 @@ from jaxtyping import Array, Float
 from jaxins.bases.anchoring import LEAST_REFERENCE
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.models import MovedModel
-from jaxins.engine.rows import Rows
+from jaxins.engine.rows import Column, Index, Rows
 from jaxins.model.checks import Scalar
 from jaxins.pricing.break_even import smallest_zero
-from jaxins.pricing.case import Case, Past
-from jaxins.pricing.contract import TIMINGS, Contract
+from jaxins.pricing.case import Case
+from jaxins.pricing.contract import CONTRACT_TERMS, Contract, is_money
+from jaxins.pricing.ledger import by_part, with_built_in
 from jaxins.pricing.search import is_infinite
+from jaxins.pricing.settled import Past
 from jaxins.pricing.value import return_at
 from jaxins.status import Status, StatusCode, first_failure, nan_on_failure
 
@@ -23,10 +25,10 @@ from jaxins.status import Status, StatusCode, first_failure, nan_on_failure
 class Priced(NamedTuple):
     """Per policy and unit of sum insured: the break-even premium, and VAR at its own premium."""
 
-    rates: Any
-    returns: Any
-    reference_rates: Any
-    status: Any
+    rates: Column
+    returns: Column
+    reference_rates: Column
+    status: Index
 
     @classmethod
     def blank(cls, count: int) -> "Priced":
@@ -39,19 +41,31 @@ class Priced(NamedTuple):
             whole[slice(None) if len(part) == len(whole) else rows] = part
 
 
-Style = tuple[int | None, str, str]
-"""A frequency, a lapse timing and a claim timing, which a solver's program has built in."""
+class Style(NamedTuple):
+    """The conventions that a solver's program has built in."""
+
+    frequency: int | None
+    lapse_timing: str
+    claim_timing: str
 
 
 def case_of(assumptions: AbstractAssumptions, row: Rows, style: Style) -> tuple[Case, StatusCode]:
-    """One policy's case, for a unit of sum insured."""
-    terms = row.terms | {name: row.terms[name] * x for name, x in row.patterns.items()}
+    """One policy's case. It is for a unit of sum insured, unless its size may matter."""
+    size = row.sum_insured if assumptions.payments else 1.0
+    terms = {name: x * size if is_money(name) else x for name, x in row.terms.items()}
+    terms |= {name: terms[name] * pattern for name, pattern in row.patterns.items()}
+    columns = {name: terms.pop(name) for name in row.terms if name not in CONTRACT_TERMS}
     if isinstance(assumptions, MovedModel) and assumptions.is_timeless:
-        terms = {name: x for name, x in terms.items() if not name.endswith(("term", "benefit"))}
-    terms |= dict(zip(TIMINGS, style[1:], strict=True)) | {
-        "expense_inflation": row.timing.inflation
-    }
-    return assumptions.case_for(row.lives, row.reference_rate, Contract(1.0, style[0], **terms))
+        terms |= {"term": None, "premium_term": None, "maturity_benefit": 0.0}
+    contract = Contract(
+        size,
+        **terms,
+        **style._asdict(),
+        expense_inflation=row.timing.inflation,
+        payments=assumptions.payments,
+        columns=columns,
+    )
+    return assumptions.case_for(row.lives, row.reference_rate, contract)
 
 
 def in_force(case: Case, row: Rows, rate: Scalar) -> Case:
@@ -60,7 +74,10 @@ def in_force(case: Case, row: Rows, rate: Scalar) -> Case:
 
 
 def value_of(case: Case, row: Rows, rate: Scalar) -> tuple[Scalar, StatusCode]:
-    return return_at(in_force(case, row, rate), rate)
+    """Per unit of sum insured."""
+    size = case.contract.sum_insured
+    value, status = return_at(in_force(case, row, rate), rate * size)
+    return value / size, status
 
 
 @eqx.filter_jit
@@ -69,7 +86,9 @@ def solved_parts(
     assumptions: AbstractAssumptions, style: Style, row: Rows
 ) -> Float[Array, " parts"]:
     case, status = case_of(assumptions, row, style)
-    parts, valued = in_force(case, row, row.premium_rate).parts(row.premium_rate)
+    rate, payments = row.premium_rate, with_built_in(assumptions.payments)
+    values, valued = in_force(case, row, rate).settled(rate).values(rate)
+    parts = jnp.stack([*by_part(payments, values).values()]) / case.contract.sum_insured
     status = first_failure(status, valued)
     return jnp.where(is_infinite(status), jnp.inf, nan_on_failure(parts, status))
 
@@ -79,7 +98,7 @@ def solved_parts(
 def solved_price(assumptions: AbstractAssumptions, style: Style, values: bool, row: Rows) -> Priced:
     case, status = case_of(assumptions, row, style)
     zero, value, reference = smallest_zero(case), jnp.array(jnp.nan), row.reference_rate
-    rate, solved = zero.premium, zero.status
+    rate, solved = zero.premium / case.contract.sum_insured, zero.status
     if assumptions.has_references:
         # With none given, the reference was made to break even, even if a lower price then would.
         reference, is_given = case.model.lapse.reference, row.reference_rate > 0  # type: ignore[union-attr]

@@ -14,8 +14,9 @@ from jaxins.engine.cohorts import (
 )
 from jaxins.engine.decrements import YearForces
 from jaxins.engine.rows import Block, Rows, picked
-from jaxins.engine.valuation import decrements_of, each_chunk, forces_of
-from jaxins.engine.values import present_values
+from jaxins.engine.valuation import discounted_of, each_chunk, forces_of
+from jaxins.engine.values import net_present_value
+from jaxins.pricing.ledger import with_built_in
 
 
 class Change(NamedTuple):
@@ -43,17 +44,16 @@ def block_outcomes(
     sides = np.array(YearForces._fields[: forces.shape[1]])[:, None]
     blind = jax.lax.cond(change.blind, unselected, lambda: jnp.zeros(forces.shape))
     forces = jnp.where(change.blind & np.isin(sides, ("mortality", "in_grace")), blind, forces)
-    decrements, first = decrements_of(forces, interest, block), change.from_year - 1
+    discounted, first = discounted_of(forces, interest, block), change.from_year - 1
 
     def outcomes(rows: Rows, path_of: Array) -> Array:
-        value = present_values(
-            decrements, rows, path_of, lambda paid, _: paid.value(rows.premium_rate)
-        )
+        value = net_present_value(discounted, with_built_in(assumptions.payments), rows, path_of)
         years = np.arange(first + change.years)[:, None]
-        own = forces[np.minimum(years[:, 0], len(forces) - 1)][..., path_of]
-        leaving = own[:, 2:3].sum(axis=1) * (years > rows.duration)
-        before = own[:, :2].sum(axis=1) * jnp.clip(years + 1 - rows.duration, 0, 1) + leaving
-        during = (own[:, 1] + leaving) * (years < rows.terms["term"])
+        by_year = forces[np.minimum(years[:, 0], len(forces) - 1)][..., path_of]
+        own = YearForces(*jnp.unstack(by_year, axis=1))
+        leaving = 0.0 if own.leaving is None else own.leaving * (years > rows.duration)
+        before = (own.mortality + own.lapse) * jnp.clip(years + 1 - rows.duration, 0, 1) + leaving
+        during = (own.lapse + leaving) * (years < rows.terms["term"])
         reach = jnp.exp(-before[:first].sum(axis=0))
         return jnp.stack([value, reach, reach * jnp.exp(-during[first:].sum(axis=0))], axis=1)
 

@@ -11,8 +11,9 @@ from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.chebyshev import chebyshev_sum
-from jaxins.engine.decrements import Column
-from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series, power_at, rounding
+from jaxins.engine.nodes import map_series
+from jaxins.engine.rows import Column, Index
+from jaxins.engine.series import LEVELS, Cells, Nodes, Series, power_at, rounding
 from jaxins.pricing.search import HIGHEST_RATE, LOWEST_RATE
 from jaxins.solvers.special import computed_once
 
@@ -34,9 +35,9 @@ class Finding(enum.IntEnum):
 
 
 class Roots(NamedTuple):
-    rate: Any
-    reference_rate: Any
-    finding: Any
+    rate: Column
+    reference_rate: Column
+    finding: Index
 
 
 class _Trial(NamedTuple):
@@ -80,6 +81,8 @@ def _roots(series: Series) -> Roots:
     hidden = jnp.where(rates[1:-1] < jnp.where(crosses, lower, upper), highest, 0.0).max(axis=0) > 0
 
     costs_nothing = coefficients.outgo[0] == 0
+    # The gap below needs outgo that is positive, which recoveries can spoil.
+    has_gains = jnp.any((outgo < -errors[1]) & (rates <= upper), axis=0)
     wanted = crosses & ~costs_nothing & (lower > 0)
     rate, accurate = _refined(series, legs, jnp.log(lower), jnp.log(upper), wanted & is_sought)
     rate = jnp.where(is_sought, rate, series.reference_rate)
@@ -87,8 +90,9 @@ def _roots(series: Series) -> Roots:
         accurate &= error <= max(_TOLERANCE, rounding()) * jnp.abs(leg[0])
     findings = {
         Finding.NO_VALUE: ~jnp.isfinite(returns[0] + returns[-1])
-        | (crosses & ~wanted & ~costs_nothing),
-        Finding.BANDS_TOO_WIDE: ~series.by_policy(series.fits_bands),
+        | (crosses & ~wanted & ~costs_nothing)
+        | has_gains,
+        Finding.BANDS_TOO_WIDE: ~series.fits_bands,
         Finding.LEVELS_TOO_WIDE: (hidden & is_sought) | (wanted & ~accurate),
         Finding.ROOT: crosses,
         Finding.NO_ROOT: rates[-1] >= HIGHEST_RATE,

@@ -1,39 +1,47 @@
 """A portfolio's columns as the arrays that the engine takes."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxins.bases.assumptions import Lives
 from jaxins.model.checks import arrays_of
+from jaxins.pricing.contract import is_money
+from jaxins.pricing.policy import Policy
 from jaxins.pricing.timing import Timing
+
+Tree = TypeVar("Tree")
+# The host holds these in NumPy and compiled code in JAX, which no one static type can say.
+Column = Float[Any, "*policies"]
+Flags = Bool[Any, "*policies"]
+Index = Int[Any, "*policies"]
 
 
 class Pattern(NamedTuple):
     """A term that varies by policy year. Each policy has a row of the table, and many share one."""
 
-    table: Any
-    row: Any
+    table: Float[Any, "kinds years"]
+    row: Index
 
 
 class Rows(NamedTuple):
-    """Policies as columns. Amounts and premiums are per unit of sum insured."""
+    """Policies as columns. Premiums, and the terms that are money, are per unit of sum insured."""
 
     lives: Lives
-    sum_insured: Any
-    count: Any  # type: ignore[assignment]
-    premium_rate: Any  # NaN where there is none, as is
-    reference_rate: Any
-    duration: Any
+    sum_insured: Column
+    count: Column  # type: ignore[assignment]
+    premium_rate: Column  # NaN where there is none, as is
+    reference_rate: Column
+    duration: Column
     timing: Timing
-    terms: dict[str, Any]  # The other arguments of `Contract`, times
-    patterns: dict[str, Any]  # these, for those that vary by year.
+    terms: dict[str, Column]  # A contract's, and the columns that payments read. Each is times
+    patterns: dict[str, Any]  # its `Pattern`, if it has one. In compiled code that is spelt out.
     # These are `None` where no policy needs them, so that less is compiled.
-    phase: Any = None  # The share of its policy year that has passed.
-    curve_origin: Any = None  # The duration at which the yield curve starts.
-    fee_share: Any = None  # The share of `premium_rate` that is a policy fee.
+    phase: Column | None = None  # The share of its policy year that has passed.
+    curve_origin: Column | None = None  # The duration at which the yield curve starts.
+    fee_share: Column | None = None  # The share of `premium_rate` that is a policy fee.
+    has_payments: Flags | None = None  # Of the user's. Its values need not scale with its size.
 
     @property
     def is_dated(self) -> bool:
@@ -44,26 +52,16 @@ class Rows(NamedTuple):
         return self._replace(duration=0 * self.duration, phase=None, curve_origin=None)
 
     @property
-    def relative_price(self) -> Any:
+    def relative_price(self) -> Column:
         """Only a premium of nothing can lack a reference, and then any will do."""
-        return self.premium_rate / arrays_of(self).where(
-            self.reference_rate > 0, self.reference_rate, 1
-        )
+        reference = arrays_of(self).where(self.reference_rate > 0, self.reference_rate, 1)
+        return self.premium_rate / reference
 
-    @property
-    def inflates(self) -> Bool[np.ndarray, " policies"]:
-        if self.timing.inflation is None:
-            return np.zeros(len(self.duration), bool)
-        return self.timing.inflation != 0
-
-    @property
-    def is_level_whole_life(self) -> np.ndarray:
-        """Which policies are the same in every year, and are valued at issue."""
-        level = np.isinf(self.terms["term"]) & np.isinf(self.terms["premium_term"])
-        for table, row in self.patterns.values():
-            level &= np.all(table == table[:, :1], axis=1)[row]
-        is_plain = (self.timing.lapse_at_end == 0) & (self.timing.claim_point == 1)
-        return level & (self.duration == 0) & is_plain & ~self.inflates
+    def policy(self) -> Policy:
+        """As payments read them: in money. The patterns must be spelt out."""
+        size = self.sum_insured
+        terms = {name: x * size if is_money(name) else x for name, x in self.terms.items()}
+        return Policy.of(self.premium_rate * size, terms | {"sum_insured": size}, self.patterns)
 
 
 def spelt_out(rows: Rows) -> Rows:
@@ -81,6 +79,6 @@ class Block(NamedTuple):
     years: Int[Array, " years"] | None  # All that count, if every policy ends early.
 
 
-def picked(columns: Any, index: Any) -> Any:
+def picked(columns: Tree, index: Any) -> Tree:
     """The same entries of each array in a tree."""
     return jax.tree.map(lambda column: column[index], columns)

@@ -7,30 +7,21 @@ multipliers, a cell covers a band of them, and is interpolated across that band 
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxins.bases.anchoring import LEAST_REFERENCE
-from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.engine.chebyshev import chebyshev_points, chebyshev_polynomials, to_series
-from jaxins.engine.cohorts import forces_at_multiples, without_jumps, years_followed
-from jaxins.engine.decrements import Column, Decrements
-from jaxins.engine.rows import Rows, picked
-from jaxins.engine.values import values_at_issue, years_of_change
+from jaxins.engine.rows import Column, Rows, picked
 from jaxins.model.checks import arrays_of
-from jaxins.pricing.case import above_zero, is_free
-from jaxins.pricing.contract import AMOUNTS, BY_YEAR
-from jaxins.pricing.payments import Payments
+from jaxins.pricing.case import above_zero
+from jaxins.pricing.ledger import net_value, split_by_premium
+from jaxins.pricing.policy import Policy
+from jaxins.pricing.specification import built_in
 
 LEVELS = 17
 _KNEE = 1.7  # Levels are even in the power below this, and in its logarithm above.
-_BAND_TOLERANCE = 1e-9
-_CHUNK = 1024  # Policies whose series fit a core's cache.
 _einsum = functools.partial(jnp.einsum, precision="highest")
 
 Nodes = tuple[int, int]
@@ -58,37 +49,52 @@ class Cells(NamedTuple):
     cohorts: Int[Any, " cohorts"]  # A line of each cohort.
 
 
-class Legs(NamedTuple):
-    """Per unit of sum insured, VAR = premium rate · annuity - outgo."""
+class Coefficients(NamedTuple):
+    """Per unit of sum insured, VAR less the margin is premium rate · annuity - outgo."""
 
-    annuity: Float[Array, "*orders policies"]  # After the expenses on the premium, and the margin.
+    annuity: Float[Array, "*orders policies"]  # After all outgo that is a share of the premium.
     margin: Float[Array, "*orders policies"]
     outgo: Float[Array, "*orders policies"]
 
     @classmethod
     def of(
-        cls, units: Float[Array, "payments *orders lines #width"], terms: dict[str, Any]
+        cls,
+        units: Float[Array, "payments *orders lines #width"],
+        own: Float[Array, "2 *orders lines width"] | None,
+        terms: dict[str, Column],
     ) -> Self:
-        """From the value of each kind of payment, for a unit of its amount."""
-        amounts = Payments.due(terms | {"term": 1, "premium_term": 1}, jnp.zeros(()))
-        paid = jax.tree.map(jnp.multiply, Payments(*units), amounts)
-        margin = paid.premium * terms["profit_margin"]
-        legs = paid.premium - paid.premium_expense - margin, margin, paid.outgo
-        return cls(*(leg.reshape(*leg.shape[:-2], -1) for leg in legs))
+        """From each built-in payment's value if all its terms were 1, and from any `OwnOutgo`."""
+        one_year = Policy.of(1.0, terms | {"sum_insured": 1.0, "term": 1, "premium_term": 1}, {})
+        values = {
+            name: unit * payment.due(one_year, 0)
+            for (name, payment), unit in zip(built_in().items(), units, strict=True)
+        }
+        on_premium, others = split_by_premium(built_in(), values)
+        margin = on_premium["premiums"] * terms["profit_margin"]
+        annuity, outgo = net_value(built_in(), on_premium) - margin, -net_value(built_in(), others)
+        if own is not None:
+            fixed, per_premium = own
+            annuity, outgo = annuity - per_premium, outgo + fixed
+        return cls(*(leg.reshape(*leg.shape[:-2], -1) for leg in (annuity, margin, outgo)))
 
 
 class Series(NamedTuple):
     """For some lines of policies. Their first order is the value at the reference premium."""
 
     units: Float[Array, "payments orders lines #width"]
+    own: Float[Array, "2 orders lines width"] | None
     rows: Rows
     exponent: Array
     bands: Bands
-    fits_bands: Bool[Array, " lines"]
+    fits_bands: Bool[Array, " policies"]
+
+    def _at_orders(self, orders: int | slice) -> Coefficients:
+        units, own = picked((self.units, self.own), (slice(None), orders))
+        return Coefficients.of(units, own, self.rows.terms)
 
     @property
-    def coefficients(self) -> Legs:
-        return Legs.of(self.units[:, 1:], self.rows.terms)
+    def coefficients(self) -> Coefficients:
+        return self._at_orders(slice(1, None))
 
     @property
     def has_reference(self) -> Bool[Array, " policies"]:
@@ -97,8 +103,10 @@ class Series(NamedTuple):
     @property
     def reference_rate(self) -> Column:
         """For a policy that has none, the premium that breaks even as its own reference."""
-        annuity, _, outgo = Legs.of(self.units[:, 0], self.rows.terms)
-        even = jnp.maximum(outgo / jnp.where(annuity > 0, annuity, jnp.nan), LEAST_REFERENCE)
+        annuity, _, outgo = self._at_orders(0)
+        even = jnp.maximum(
+            outgo / jnp.where((annuity > 0) & (outgo >= 0), annuity, jnp.nan), LEAST_REFERENCE
+        )
         return jnp.where(self.has_reference, self.rows.reference_rate.ravel(), even)
 
     @property
@@ -116,12 +124,17 @@ class Series(NamedTuple):
         x = (level - self.by_policy(self.bands.level)) / self.by_policy(self.bands.level_radius)
         return jnp.clip(x, -1.001, 1.001)
 
-    def weighted(self, polynomials: Float[Array, "orders policies"]) -> Legs:
+    def weighted(self, polynomials: Float[Array, "orders policies"]) -> Coefficients:
         """The sum over orders. Taken before the amounts come in, its reverse pass is a product."""
-        units, weights = self.units[:, 1:], polynomials.reshape(LEVELS, *self.rows.duration.shape)
-        if units.shape[-1] > 1:
-            return Legs.of(jnp.sum(units * weights, axis=1), self.rows.terms)
-        return Legs.of(_einsum("sol,olw->slw", units[..., 0], weights), self.rows.terms)
+        weights = polynomials.reshape(LEVELS, *self.rows.duration.shape)
+
+        def summed(series: Float[Array, "payments orders lines #width"]) -> Array:
+            if series.shape[-1] > 1:
+                return jnp.sum(series[:, 1:] * weights, axis=1)
+            return _einsum("sol,olw->slw", series[:, 1:, :, 0], weights)
+
+        own = None if self.own is None else summed(self.own)
+        return Coefficients.of(summed(self.units), own, self.rows.terms)
 
 
 def level_of(power: Any) -> Any:
@@ -135,113 +148,3 @@ def power_at(level: Array) -> Array:
 
 def rounding() -> float:
     return 100 * float(jnp.finfo(jnp.result_type(float)).eps)
-
-
-def map_series(
-    function: Callable[..., Any],
-    assumptions: AbstractAssumptions,
-    nodes: Nodes,
-    cells: Cells,
-    *columns: Float[Array, "lines width"],
-) -> Any:
-    """Apply a function to the `Series` of a chunk of policies at a time, and to their `columns`."""
-    response = assumptions.response
-    assert response is not None
-    transform = np.eye(1 + LEVELS)
-    transform[1:, 1:] = to_series(LEVELS)
-    at_age = functools.partial(_at_nodes, assumptions, nodes[1], cells)
-    by_age = jax.lax.map(at_age, chebyshev_points(nodes[0])) if nodes[0] > 1 else at_age(0.0)[None]
-    legs = _einsum("ok,apkms->spoam", transform, by_age)
-    legs, fits = _in_bands(legs)
-
-    @jax.checkpoint
-    def one_chunk(inputs: tuple[Any, ...]) -> Any:
-        legs, fits, rows, bands, *columns = inputs
-        legs = _at_positions(legs, rows.lives, bands)
-        return function(
-            Series(legs, rows, response.exponent, bands, fits), *map(jnp.ravel, columns)
-        )
-
-    lines, width = cells.policies.duration.shape
-    chunks = max(lines * width // _CHUNK, 1) if jax.default_backend() == "cpu" else 1
-    inputs = legs, fits, cells.policies, cells.bands, *columns
-    return jax.lax.map(
-        one_chunk, jax.tree.map(lambda x: x.reshape(chunks, -1, *x.shape[1:]), inputs)
-    )
-
-
-def _at_nodes(
-    assumptions: AbstractAssumptions, points: int, cells: Cells, age: Any
-) -> Float[Array, "legs paths multipliers lines"]:
-    """The value at issue of each kind of payment, for a unit of its amount.
-
-    The first path pays the reference premium, times any schedule. The others are the series' nodes.
-    `age` is a position in the bands of ages, and `points` span those of multipliers.
-    """
-    response, years = assumptions.response, years_followed(assumptions)
-    assert response is not None
-    first = picked(cells.policies, (slice(None), 0))
-    bands, lives = picked((cells.bands, first.lives), cells.cohorts)
-    lives = Lives(
-        jnp.tile(bands.age + age * bands.age_radius, points),
-        jnp.exp(
-            bands.log_multiplier + chebyshev_points(points)[:, None] * bands.multiplier_radius
-        ).ravel(),
-        *jax.tree.map(lambda x: jnp.tile(x, points), lives[2:]),
-    )
-    powers = power_at(bands.level + chebyshev_points(LEVELS)[:, None] * bands.level_radius)[None]
-    jumps = None
-    if (schedule := cells.patterns.get("premium_schedule")) is not None:
-        prices, jumps = without_jumps(assumptions, above_zero(schedule[cells.cohorts].T[:, None]))
-        powers = jnp.pad(powers, ((0, 0), (1, 0), (0, 0)), constant_values=1.0)
-        powers = jnp.where(is_free(prices), 1.0, powers * prices**response.exponent)
-        jumps = None if jumps is None else jnp.tile(jumps, (1, 1 + LEVELS, points))
-    multiples = jnp.tile(response.factor_at_power(powers), (years // len(powers), 1, points))
-    forces = forces_at_multiples(
-        assumptions, lives, multiples, first.terms["term"].max(), None, jumps
-    )
-    if schedule is not None:  # The level path, which always comes first, only held the tables.
-        forces = forces[..., len(lives.age) :]
-
-    copies, interest = (1 + LEVELS) * points, assumptions.interest
-    units = first.terms | dict.fromkeys((*AMOUNTS, *BY_YEAR), 1.0)
-    rows = first.at_issue()._replace(terms=units, patterns=cells.patterns)
-    paths = jax.tree.map(lambda x: jnp.tile(x[cells.cohorts], copies), first.at_issue())
-    weights = Decrements(forces, interest, years_of_change(forces, interest, rows)).whole_years(
-        paths
-    )
-    path_of = np.arange(copies)[:, None] * len(cells.cohorts) + cells.cohort_of
-    values = jnp.stack(values_at_issue(weights, rows, path_of))
-    return values.reshape(len(values), 1 + LEVELS, points, -1)
-
-
-ByLine = Float[Array, "lines legs orders ages multipliers"]
-
-
-def _in_bands(legs: ByLine) -> tuple[ByLine, Bool[Array, " lines"]]:
-    """From values at the bands' nodes to series, and whether each line's have converged."""
-    if (nodes := legs.shape[3:]) == (1, 1):
-        return legs, jnp.ones(len(legs), bool)
-    legs = _einsum("ia,jm,spoam->spoij", *map(to_series, nodes), legs)
-    sizes = jnp.abs(legs[:, :, :2])
-    errors = sum(sizes.take(-1, axis).sum(axis=-1) for axis in (3, 4) if sizes.shape[axis] > 1)
-    return legs, jnp.all(errors <= max(_BAND_TOLERANCE, rounding()) * sizes[..., 0, 0], axis=(1, 2))
-
-
-def _at_positions(
-    legs: ByLine, lives: Lives, bands: Bands
-) -> Float[Array, "legs orders lines #width"]:
-    if (nodes := legs.shape[3:]) == (1, 1):
-        return jnp.moveaxis(legs[..., 0], 0, 2)
-
-    def polynomials(values: Array, middle: Array, radius: Array, count: int) -> Array:
-        position = (values - middle[:, None]) / jnp.where(radius > 0, radius, 1.0)[:, None]
-        return chebyshev_polynomials(jnp.clip(position, -1, 1), count).swapaxes(0, 1)
-
-    ages = polynomials(lives.age, bands.age, bands.age_radius, nodes[0])
-    multipliers = polynomials(
-        jnp.log(lives.multiplier), bands.log_multiplier, bands.multiplier_radius, nodes[1]
-    )
-    weights = (ages[:, :, None] * multipliers[:, None]).reshape(len(legs), -1, ages.shape[-1])
-    found = jnp.matmul(legs.reshape(len(legs), -1, weights.shape[1]), weights, precision="highest")
-    return jnp.moveaxis(found.reshape(*legs.shape[:3], -1), 0, 2)

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.decrements import Decrements, Index, YearForces
-from jaxins.engine.rows import Block, Rows
-from jaxins.engine.valuation import decrements_of, each_chunk, forces_of
-from jaxins.engine.values import payments_in, present_values
+from jaxins.engine.decrements import YearForces
+from jaxins.engine.rows import Block, Index, Rows
+from jaxins.engine.valuation import discounted_of, each_chunk, forces_of
+from jaxins.engine.values import ByPayment, present_values
+from jaxins.engine.weights import Discounted
 from jaxins.model.checks import Scalar
 from jaxins.model.interest import shifted
 from jaxins.model.table import hazards
-from jaxins.pricing.payments import Payments
+from jaxins.pricing.ledger import net_value, with_built_in
+from jaxins.pricing.payments import Payment, Payments
 
 _NEARLY_ALL = 1 - 1e-6
 
@@ -34,6 +36,7 @@ def block_liabilities(
 ) -> Float[Array, "chunks policies scenarios"]:
     """Per unit of sum insured. Policies that share a path must be in the same policy year."""
     forces = forces_of(assumptions, block, False, shocks.culls)
+    payments = with_built_in(assumptions.payments)
     by_cull = forces.reshape(*forces.shape[:2], len(shocks.culls), -1)
 
     def scenario(inputs: tuple[dict[str, Scalar], Array]) -> Array:
@@ -42,10 +45,10 @@ def block_liabilities(
         interest = eqx.tree_at(lambda interest: interest.force, assumptions.interest, force)
         shocked = functools.partial(_shocked, shock)
         paths = _with_more_inflation(block.paths, shock["inflation"])
-        decrements = decrements_of(
+        discounted = discounted_of(
             by_cull[:, :, cull], interest, block._replace(paths=paths), shocked
         )
-        return each_chunk(functools.partial(_liability, shock, decrements), block)
+        return each_chunk(functools.partial(_liability, shock, discounted, payments), block)
 
     return jnp.moveaxis(jax.lax.map(scenario, (shocks.fields, shocks.cohort)), 0, -1)
 
@@ -86,24 +89,28 @@ def _shocked(shock: dict[str, Scalar], forces: YearForces, rows: Rows, year: Ind
 
 
 def _liability(
-    shock: dict[str, Scalar], decrements: Decrements, rows: Rows, path_of: Index
+    shock: dict[str, Scalar], discounted: Discounted, payments: Payments, rows: Rows, path_of: Index
 ) -> Array:
-    level, yearly_step = 1 + shock["expenses"], jnp.log1p(shock["inflation"])
-    if rows.timing.inflation is not None:
-        yearly_step = jnp.where(rows.timing.inflation == 0, yearly_step, 0.0)
+    has_own_rate = False if rows.timing.inflation is None else rows.timing.inflation != 0
     rows = _with_more_inflation(rows, shock["inflation"])
 
-    def shocked_value(paid: Payments, year: Array) -> Array:
+    def multiple(payment: Payment, year: Index) -> Array | float:
+        """An expense that is an amount grows on each anniversary, unless its own rate has risen."""
+        if payment.kind != "expense":
+            return 1.0
+        if payment.reads_premium or payment.on == "issue":
+            return 1 + shock["expenses"]
+        step = jnp.where(has_own_rate & payment.inflates, 0.0, jnp.log1p(shock["inflation"]))
         anniversaries = jnp.maximum(year - jnp.floor(rows.duration.clip(0)), 0)
-        inflated = level * jnp.exp(yearly_step * anniversaries)
-        return paid._replace(
-            premium_expense=level * paid.premium_expense,
-            initial_expense=level * paid.initial_expense,
-            policy_expense=inflated * paid.policy_expense,
-            claim_expense=inflated * paid.claim_expense,
-        ).value(rows.premium_rate)
+        return (1 + shock["expenses"]) * jnp.exp(step * anniversaries)
 
-    staying = -present_values(decrements, rows, path_of, shocked_value)
-    last_year = jnp.maximum(jnp.ceil(rows.duration) - 1, 0).astype(int)
-    leaving = shock["mass_lapse"] * (rows.duration >= 0)
-    return leaving * payments_in(rows, last_year).surrender_value + (1 - leaving) * staying
+    def shocked_outgo(values: ByPayment, year: Index) -> Array:
+        shocked = {name: x * multiple(payments[name], year) for name, x in values.items()}
+        return -net_value(payments, shocked)
+
+    staying = present_values(discounted, payments, rows, path_of, shocked_outgo)
+    # Those who leave at once are paid as a lapse just before the valuation date would be.
+    policy, last_year = rows.policy(), jnp.maximum(jnp.ceil(rows.duration) - 1, 0).astype(int)
+    on_lapse = {n: x.due(policy, last_year) for n, x in payments.items() if x.on == "lapse"}
+    share = shock["mass_lapse"] * (rows.duration >= 0)
+    return share * shocked_outgo(on_lapse, last_year) / rows.sum_insured + (1 - share) * staying

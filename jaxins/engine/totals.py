@@ -15,13 +15,14 @@ from numpy.polynomial import chebyshev
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.chebyshev import chebyshev_polynomials
 from jaxins.engine.cohorts import motion_of
-from jaxins.engine.derivatives import EXPENSES
+from jaxins.engine.nodes import map_series
 from jaxins.engine.rows import Block, Rows
-from jaxins.engine.series import LEVELS, Cells, Nodes, Series, map_series
+from jaxins.engine.series import LEVELS, Cells, Nodes, Series
 from jaxins.engine.valuation import block_values
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.pricing.case import above_zero
-from jaxins.pricing.contract import AMOUNTS
+from jaxins.pricing.contract import is_money
+from jaxins.pricing.ledger import expense_terms
 
 # From the values of Chebyshev's polynomials to their slopes.
 _SLOPES = np.pad(chebyshev.chebder(np.eye(LEVELS)), ((0, 1), (0, 0))).T
@@ -32,14 +33,13 @@ Numbers = dict[str, Any]
 
 def _with_expenses(numbers: Numbers, rows: Rows, patterns: Numbers) -> tuple[Rows, Numbers]:
     terms, patterns = dict(rows.terms), dict(patterns)
-    for name in numbers.keys() & set(EXPENSES):
+    for name in numbers.keys() & {*expense_terms()}:
         added, share = numbers[name]
         if name in patterns:
             patterns[name] = patterns[name] * (1 + share) + added
         else:
-            terms[name] = terms[name] * (1 + share) + added / (
-                rows.sum_insured if name in AMOUNTS else 1
-            )
+            per_unit = added / rows.sum_insured if is_money(name) else added
+            terms[name] = terms[name] * (1 + share) + per_unit
     return rows._replace(terms=terms), patterns
 
 

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.engine.cash_flows import YEARS, monthly_flows
+from jaxins.engine.cash_flows import monthly_flows
 from jaxins.engine.cohorts import Forces, forces_at_prices, forces_on_tables, years_followed
-from jaxins.engine.decrements import Decrements
+from jaxins.engine.decrements import Decrements, Shock
 from jaxins.engine.jumps import at_jump_nodes, between_jump_nodes
 from jaxins.engine.rows import Block, Rows, picked
-from jaxins.engine.values import present_values, years_of_change
+from jaxins.engine.values import net_present_value, present_values
+from jaxins.engine.weights import Discounted, years_of_change
 from jaxins.model.interest import Interest
 from jaxins.pricing.case import above_zero
-from jaxins.pricing.payments import Payments
+from jaxins.pricing.ledger import by_part, with_built_in
 
 _SHARING = 8  # Policies to a path. A table has every year, and a policy needs only a few of them.
 
@@ -30,13 +31,13 @@ def prices_of(paths: Rows) -> Float[Array, "years *paths"]:
     return above_zero(prices)
 
 
-def decrements_of(
-    forces: Forces, interest: Interest, block: Block, shock: Any = None
-) -> Decrements:
+def discounted_of(
+    forces: Forces, interest: Interest, block: Block, shock: Shock | None = None
+) -> Discounted:
     """Where many policies share each path, its weights are worked out once for them all."""
     paths = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), block.paths)
     years = years_of_change(forces, interest, paths) if block.years is None else len(block.years)
-    found = Decrements(forces, interest, years, shock)
+    found = Discounted(Decrements(forces, shock), interest, years)
     is_shared = block.path_of.size >= _SHARING * len(paths.duration) and paths.curve_origin is None
     return found.tabulated(paths) if is_shared else found
 
@@ -62,29 +63,47 @@ def forces_of(
 
 def each_chunk(function: Callable[[Rows, Array], Any], block: Block) -> Any:
     """Apply a function to each chunk's policies and paths. A chunk fits a core's cache."""
-    return jax.lax.map(jax.checkpoint(lambda chunk: function(*chunk)), block[1:3])
+    chunks = block.policies, block.path_of
+    return jax.lax.map(jax.checkpoint(lambda chunk: function(*chunk)), chunks)
 
 
 def block_values(
-    assumptions: AbstractAssumptions, block: Block, on_tables: bool, in_parts: bool = False
-) -> Float[Array, "chunks policies *parts"]:
-    """Income less outgo or, `in_parts`, each of `PARTS`. All are per unit of sum insured."""
-    forces = forces_of(assumptions, block, on_tables)
-    decrements = decrements_of(forces, assumptions.interest, block)
+    assumptions: AbstractAssumptions, block: Block, on_tables: bool
+) -> Float[Array, "chunks policies"]:
+    """Income less outgo, per unit of sum insured."""
+    discounted = discounted_of(
+        forces_of(assumptions, block, on_tables), assumptions.interest, block
+    )
+    payments = with_built_in(assumptions.payments)
+    return each_chunk(functools.partial(net_present_value, discounted, payments), block)
 
-    def values(rows: Rows, path_of: Array) -> Array:
-        def measure(paid: Payments, _: Array) -> Any:
-            return paid.parts(rows.premium_rate) if in_parts else paid.value(rows.premium_rate)
 
-        found = present_values(decrements, rows, path_of, measure)
-        return jnp.stack(found, axis=1) if in_parts else found
+def block_parts(
+    assumptions: AbstractAssumptions, block: Block, on_tables: bool
+) -> Float[Array, "chunks policies parts"]:
+    """The values as `by_part` adds them up, per unit of sum insured."""
+    discounted = discounted_of(
+        forces_of(assumptions, block, on_tables), assumptions.interest, block
+    )
+    payments = with_built_in(assumptions.payments)
 
-    return each_chunk(values, block)
+    def parts(rows: Rows, path_of: Array) -> Array:
+        totals = present_values(
+            discounted,
+            payments,
+            rows,
+            path_of,
+            lambda values, _: [*by_part(payments, values).values()],
+        )
+        return jnp.stack(totals, axis=1)
+
+    return each_chunk(parts, block)
 
 
 def block_flows(
     assumptions: AbstractAssumptions, block: Block, on_tables: bool, on_months: bool
-) -> Array:
-    decrements = Decrements(forces_of(assumptions, block, on_tables), assumptions.interest, YEARS)
-    flows = functools.partial(monthly_flows, decrements, on_months=on_months)
+) -> Float[Array, "months columns"]:
+    decrements = Decrements(forces_of(assumptions, block, on_tables))
+    payments = with_built_in(assumptions.payments)
+    flows = functools.partial(monthly_flows, decrements, payments, on_months=on_months)
     return each_chunk(flows, block).sum(axis=0)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from jaxins.fields.names import Field, plain_name, recognise
-from jaxins.fields.numbers import field_of
+from jaxins.fields.numbers import field_of, in_standard_unit, is_text
 from jaxins.fields.policies import Policies, column_of, columns_of, without_ignored
 from jaxins.fields.policy import POLICY, STANDING, class_field, require
 from jaxins.fields.spellings import derive, spelt
+from jaxins.fields.units import AMOUNT, PER_THOUSAND, RATIO, split_header
 
 _PLAIN_TYPES = (pl.String, pl.Categorical, pl.Enum, pl.Boolean, pl.Date, pl.Datetime)
 
@@ -69,6 +70,30 @@ def read_columns(
     policies.headers |= {name: header for header, name in spellings.items()}
     unused = [header for header in headers if header not in {*found.values(), *spellings}]
     return Columns(policies, [_to_judge(frame, header) for header in unused])
+
+
+def as_free_numbers(policies: Policies, names: Iterable[str]) -> None:
+    """Parse the columns that payments read. Each may be an amount or a ratio, as its unit shows.
+
+    A name that has the unit in it, such as `share_pct`, reads the column as it is written.
+    """
+    for name in {*names} & policies.columns.keys() - POLICY.keys():
+        cells, header = policies.columns[name], policies.header(name)
+        if cells.dtype == pl.Boolean:
+            cells = cells.cast(pl.Float64)
+        units = {unit.name for unit in split_header(header)[1]}
+        if not units or split_header(name)[1]:
+            header, units = "that a payment reads", set()
+        dimension = AMOUNT
+        if "per 1,000" in units:
+            dimension = PER_THOUSAND
+        elif units - AMOUNT.factors.keys() or (not units and _has_shares(cells)):
+            dimension = RATIO
+        policies.columns[name] = in_standard_unit(cells, dimension, header)
+
+
+def _has_shares(cells: pl.Series) -> bool:
+    return is_text(cells) and bool(cells.cast(pl.String).str.contains("(?i)%|‰|bp").any())
 
 
 def _to_judge(frame: Any, header: str) -> pl.Series:

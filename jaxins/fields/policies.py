@@ -27,7 +27,11 @@ class Policies:
         return len(next(iter(self.columns.values())))
 
     def numbers(
-        self, name: str, rule: Rule = FINITE, absent: float = np.nan, blank: float | None = None
+        self,
+        name: str,
+        rule: Rule = FINITE,
+        absent: float | np.ndarray = np.nan,
+        blank: float | np.ndarray | None = None,
     ) -> np.ndarray:
         """A column as floats. `absent` stands in for the column, and `blank` for an empty cell."""
         if name not in self.columns:

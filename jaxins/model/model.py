@@ -37,7 +37,7 @@ class Model(Checked):
     `lapse` is `None`, a rate such as `StepRate` that ignores the price, or any function or module
     that maps the premium per unit of sum insured to a rate. `mortality_factors` and `lapse_factors`
     multiply those rates, with an entry for each policy year, of which the last goes on for ever.
-    `renewal` is set by a basis that has one, in `model_for`.
+    `model_for` sets `renewal` if the basis has one, and `issue_age` if a payment reads the age.
     """
 
     health: AbstractHealth
@@ -48,6 +48,7 @@ class Model(Checked):
     mortality_factors: ByYear | None
     lapse_factors: ByYear | None
     renewal: CohortRenewal | None
+    issue_age: float | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -60,8 +61,9 @@ class Model(Checked):
         mortality_factors: Any = None,
         lapse_factors: Any = None,
         renewal: CohortRenewal | None = None,
+        issue_age: float | None = None,
     ):
-        self.renewal = renewal
+        self.renewal, self.issue_age = renewal, issue_age
         self.mortality_factors = as_optional_floats(mortality_factors, "Model.mortality_factors")
         self.lapse_factors = as_optional_floats(lapse_factors, "Model.lapse_factors")
         self.health = health

@@ -10,11 +10,11 @@ from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.book.options import VALUING, BookOptions, Options
 from jaxins.book.portfolio import Portfolio
+from jaxins.book.products import Contracts
 from jaxins.errors import gathering_warnings, strictly, warn
 from jaxins.fields.audit import Audit, Findings, Kind, Tally
 from jaxins.model.display import Described
 from jaxins.model.model import Model
-from jaxins.pricing.contract import Contract
 from jaxins.status import Status
 
 _OLDEST, _SMALLEST_SUM, _LEAST_RATE = 110, 500, 1e-4
@@ -43,7 +43,7 @@ def check_portfolio(
     basis: AbstractBasis | Model,
     policies: Any,
     *,
-    contract: Contract | None = None,
+    contract: Contracts = None,
     **options: Unpack[BookOptions],
 ) -> Check:
     """Read a book as `value_portfolio` does, and tell what it would assume. Nothing is valued.
@@ -82,7 +82,7 @@ class Checker:
         self.audit, self._identifiers = audit or Audit(), [pl.Series(dtype=pl.String)]
 
     def add(
-        self, basis: AbstractBasis, policies: Any, contract: Contract | None, options: Options
+        self, basis: AbstractBasis, policies: Any, contract: Contracts, options: Options
     ) -> Any:
         """The policies with their statuses."""
         portfolio = Portfolio.of(basis, policies, contract, options, VALUING)

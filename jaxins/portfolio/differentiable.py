@@ -1,5 +1,6 @@
 """A book's value as a pure JAX function of the basis and of its prices."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, Unpack
 
@@ -13,21 +14,30 @@ from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.book.layout import Layout
+from jaxins.book.methods.choice import Method, method_for
 from jaxins.book.methods.premiums import with_premiums
-from jaxins.book.methods.solver import by_style, distinct_policies, is_for_solver
-from jaxins.book.methods.stages import is_on_tables, with_motion
-from jaxins.book.options import BookOptions, Options
+from jaxins.book.methods.solver import by_style, distinct_policies
+from jaxins.book.methods.stages import is_for_solver, with_motion
+from jaxins.book.options import PREPARING, BookOptions, Options
+from jaxins.book.payments import Reading, with_name
 from jaxins.book.portfolio import Portfolio
+from jaxins.book.products import Contracts
+from jaxins.book.readings import all_readings
 from jaxins.book.rows import select
 from jaxins.book.schedules import aligned, sparing_fee, whole_pattern, with_pattern
+from jaxins.book.undefined import undefined_payments
 from jaxins.engine.direct import Style, case_of, value_of
 from jaxins.engine.outcomes import Change, block_outcomes
 from jaxins.engine.rows import Pattern, Rows, spelt_out
 from jaxins.engine.valuation import block_values
 from jaxins.errors import InputError
+from jaxins.fields.names import plain_name
 from jaxins.model.checks import NON_NEGATIVE, Requirement, as_count, as_floats, enforce, is_traced
 from jaxins.model.model import Model
-from jaxins.pricing.contract import TERM, Contract
+from jaxins.pricing.alone import unknown_name
+from jaxins.pricing.contract import TERM, further_names
+from jaxins.pricing.ledger import as_payments, headings
+from jaxins.pricing.payments import Payments, in_order, retraced
 from jaxins.status import Status, nan_on_failure
 
 
@@ -43,6 +53,7 @@ class _Part(eqx.Module):
 
     positions: Int[Any, " policies"]
     rows: Rows
+    payments: Payments
     together: _Sharing  # For one price,
     apart: _Sharing  # and for a price for each policy or group.
     number: int = eqx.field(static=True)
@@ -56,6 +67,8 @@ class Book(eqx.Module):
     parts: tuple[_Part, ...]
     ended: Int[Any, " some"]  # The rows that have reached their term.
     groups: Int[Any, " policies"] | None  # If prices are by group, each policy's.
+    readings: dict[str, Reading]  # What payments that come later may read.
+    payment_names: tuple[str, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
     prices: int = eqx.field(static=True)  # How many may differ.
     problems: dict[int, str] = eqx.field(static=True)
@@ -72,7 +85,7 @@ def prepare_book(
     basis: AbstractBasis | Model,
     policies: Any,
     *,
-    contract: Contract | None = None,
+    contract: Contracts = None,
     groups: ArrayLike | None = None,
     **options: Unpack[BookOptions],
 ) -> Book:
@@ -97,12 +110,13 @@ def prepare_book(
         basis = jax.tree.map(
             lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, as_basis(basis)
         )
-        if any(map(is_traced, jax.tree.leaves((basis, contract)))):
+        if any(map(is_traced, jax.tree.leaves((basis, contract, options.get("payments"))))):
             raise InputError(
-                "prepare_book needs the basis' own numbers, which jit and vmap hide; "
+                "prepare_book needs the numbers of the basis and of the contract, which "
+                "jit and vmap hide; "
                 "call it once beforehand, and transform book_value"
             )
-        portfolio = Portfolio.of(basis, policies, contract, Options(**options))
+        portfolio = Portfolio.of(basis, policies, contract, Options(**options), PREPARING)
         if groups is None:
             return prepared(basis, portfolio, None, len(portfolio.policies))
         groups = np.asarray(groups)
@@ -125,27 +139,43 @@ def prepared(
     """`book_outcomes` needs a book that was prepared `for_outcomes`."""
     parts = []
     problems = dict(portfolio.policies.problems)
+    undefined = undefined_payments(portfolio.groups, portfolio.policies.sound)
     for members, number, assumptions, given in portfolio.groups:
         (rows, status), positions = with_premiums(assumptions, given), np.flatnonzero(members)
         problems |= {int(positions[n]): Status(status[n]).message for n in np.flatnonzero(status)}
-        sound, apart = status == Status.OK, positions if groups is None else groups[positions]
+        sound = (status == Status.OK) & ~np.isin(positions, [*undefined])
+        apart = positions if groups is None else groups[positions]
         if not sound.any():
             continue
-        by_solver = is_for_solver(assumptions, rows)
-        styles: Any = by_style(rows, sound) if by_solver else [(None, sound)]
-        for style, own in styles:
+        if is_for_solver(assumptions, rows):
+            kinds: list[tuple[Style | None, np.ndarray]] = [*by_style(rows, sound)]
+        else:
+            kinds = [(None, sound)]
+        for style, own in kinds:
             chosen = select(rows, own)
             together, by_price = (
                 _sharing(assumptions, chosen, keys, for_outcomes) for keys in (None, apart[own])
             )
-            on_tables = bool(is_on_tables(assumptions, chosen).all())
+            on_tables = bool(np.all(method_for("value", assumptions, chosen) == Method.TABLES))
+            payments = assumptions.payments
             parts.append(
-                _Part(positions[own], chosen, together, by_price, number, style, on_tables)
+                _Part(
+                    positions[own], chosen, payments, together, by_price, number, style, on_tables
+                )
             )
-    ended, size = np.flatnonzero(portfolio.ended), len(portfolio.policies)
-    return jax.device_put(
-        Book(tuple(parts), ended, groups, size, prices, problems, basis._structure)
+    book = Book(
+        parts=tuple(parts),
+        ended=np.flatnonzero(portfolio.ended),
+        groups=groups,
+        readings={} if for_outcomes else all_readings(portfolio),
+        payment_names=tuple(headings(portfolio.payments)),
+        size=len(portfolio.policies),
+        prices=prices,
+        problems=problems | undefined,
+        structure=basis._structure,
     )
+    arrays, others = eqx.partition(book, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays), others)
 
 
 def _sharing(
@@ -163,7 +193,12 @@ def _sharing(
 
 
 def book_value(
-    basis: AbstractBasis | Model, book: Book, price: ArrayLike = 1.0, *, from_year: int = 1
+    basis: AbstractBasis | Model,
+    book: Book,
+    price: ArrayLike = 1.0,
+    *,
+    from_year: int = 1,
+    payments: Payments | None = None,
 ) -> Float[Array, " policies"]:
     """Each policy's expected return. It works under any JAX transformation.
 
@@ -175,6 +210,9 @@ def book_value(
             each year, of which the last goes on. The reference premium stays where it was, so lapse
             responds. A policy fee is not multiplied.
         from_year: The first policy year to which `price` applies.
+        payments: Your own `Payment`s by name, in whose numbers it is differentiable too. One takes
+            the place of the book's payment of that name, for the policies that have it. Any other
+            is for all policies. Premiums stay as they were prepared.
 
     Returns:
         One value for each policy, in input order. A row in `book.problems` is NaN.
@@ -205,6 +243,9 @@ def book_value(
             f"price must be one number or {book.prices:,}, or as many rows by year, "
             f"but has shape {prices.shape}"
         )
+    if given := retraced(as_payments(payments)):
+        parts = tuple(_with_payments(part, book, given) for part in book.parts)
+        book = dataclasses.replace(book, parts=parts)
     unchanged = not is_traced(prices) and bool(np.all(np.asarray(prices) == 1))
     values = _over_parts(basis, book, None if unchanged else prices, from_year)
     sound = NON_NEGATIVE.holds(prices).all(axis=tuple(range(1, prices.ndim)))
@@ -218,6 +259,25 @@ def book_outcomes(
     return _over_parts(basis, book, prices, change)
 
 
+def _with_payments(part: _Part, book: Book, given: Payments) -> _Part:
+    payments = {name: x for name, x in given.items() if name not in book.payment_names}
+    for key, old in part.payments.items():
+        new = given.get(old.heading or key, old)
+        payments[key] = new.booked(heading=old.heading, holders=old.holders)
+    rows = part.rows
+    for name in further_names(given):
+        if (reading := book.readings.get(plain_name(name))) is None:
+            advice = "prepare the book with a column of numbers, or a rate table, of that name"
+            raise InputError(unknown_name(given, name, book.readings, advice))
+        rows = with_name(rows, name, select(reading, part.positions))
+    part = dataclasses.replace(part, rows=rows, payments=in_order(payments))
+    if part.style is None:
+        return part
+    # Policies that a solver took as alike need no longer be.
+    each_alone = _Sharing(None, (np.arange(len(part.positions)),) * 2)
+    return dataclasses.replace(part, together=each_alone, apart=each_alone)
+
+
 def _by_policy(book: Book, prices: Array) -> Array:
     return prices[book.groups] if prices.ndim and book.groups is not None else prices
 
@@ -225,7 +285,8 @@ def _by_policy(book: Book, prices: Array) -> Array:
 def _over_parts(
     basis: AbstractBasis, book: Book, prices: Array | None, change: int | Change
 ) -> Array:
-    found = jnp.full((book.size, *[3] * isinstance(change, Change)), jnp.nan).at[book.ended].set(0)
+    shape = (book.size, 3) if isinstance(change, Change) else (book.size,)
+    found = jnp.full(shape, jnp.nan).at[book.ended].set(0)
     prices = None if prices is None else _by_policy(book, prices)
     for part in book.parts:
         own = _values(basis._assumptions(part.number), part, prices, change)
@@ -238,6 +299,7 @@ def _over_parts(
 def _values(
     assumptions: AbstractAssumptions, part: _Part, prices: Array | None, change: int | Change
 ) -> Float[Array, "policies *outcomes"]:
+    assumptions = dataclasses.replace(assumptions, payments=part.payments)
     rows, sharing = part.rows, part.together
     if prices is not None:
         if prices.ndim:
@@ -296,6 +358,4 @@ def _repriced(rows: Rows, prices: Float[Array, "policies years"], from_year: int
 
 def _value_directly(assumptions: AbstractAssumptions, style: Style, row: Rows) -> Array:
     case, status = case_of(assumptions, row, style)
-    if "premium_schedule" in row.patterns:  # An exact solver cannot tell policy years apart.
-        case = eqx.tree_at(lambda case: case.solver, case, assumptions.grid)
     return nan_on_failure(value_of(case, row, row.premium_rate)[0], status)

@@ -10,11 +10,12 @@ from jaxins.bases.classes import table_entries
 from jaxins.bases.fitted import FittedBasis
 from jaxins.bases.tables import TableBasis
 from jaxins.book.groups import Group
-from jaxins.engine.derivatives import EXPENSES
 from jaxins.engine.rows import Rows
 from jaxins.errors import InputError
 from jaxins.model.model import with_own_edges
 from jaxins.model.names import entry_labels, is_named, leaves_by_name
+from jaxins.pricing.contract import is_money
+from jaxins.pricing.ledger import expense_terms
 
 _TABLES = ("mortality", "lapse")
 
@@ -41,23 +42,24 @@ class Entries(NamedTuple):
 
 
 def public_name(path: str) -> str:
-    if path in EXPENSES or path in _TABLES:
-        return path if path in EXPENSES else f"{path}.table"
+    if path in _TABLES:
+        return f"{path}.table"
+    if path.startswith("payments."):
+        return path.replace(".amount", "", 1)
     return path.removeprefix("model.").removeprefix("selection.").removesuffix(".force")
 
 
 def paths_of(group: Group, wanted: Sequence[str] | None) -> tuple[str, ...]:
     """The arrays that have a derivative worth reporting, and are among those wanted."""
-    fixed = (
-        "edges",
-        "weights",
-        "tables",
-        "improvement",
-        "within_year",
-        *["reference"] * group.assumptions.has_references,
-    )
-    paths = [p for p in leaves_by_name(group.assumptions) if p.rpartition(".")[2] not in fixed]
-    known = {path: public_name(path) for path in (*paths, *EXPENSES)}
+    fixed = {"edges", "weights", "tables", "improvement", "within_year"}
+    if group.assumptions.has_references:
+        fixed.add("reference")
+    paths = [
+        path
+        for path in leaves_by_name(group.assumptions)
+        if path.startswith("payments.") or path.rpartition(".")[2] not in fixed
+    ]
+    known = {path: public_name(path) for path in (*paths, *expense_terms())}
     for name in wanted or ():
         if not any(is_named(public, name) for public in known.values()):
             raise InputError(
@@ -77,7 +79,7 @@ def entries_of(
     """Those of these rows' own slopes, or of their total."""
     assumptions: Any = group.assumptions
     tree = (
-        {"model": with_own_edges(assumptions.model)}
+        {"model": with_own_edges(assumptions.model), "payments": assumptions.payments}
         if hasattr(assumptions, "model")
         else assumptions
     )
@@ -85,12 +87,12 @@ def entries_of(
     label = basis.models[group.part].label if isinstance(basis, FittedBasis) else ""
     for path in paths:
         name = public_name(path)
-        if path in EXPENSES:
+        if path in expense_terms():
             values = _expenses(rows, path)
             years = (
                 [f"year {n + 1}" for n in range(values.shape[1])] if values.shape[1] > 1 else [""]
             )
-            yield Entries(labels.numbers(name, years)[None], values, is_amount=path != EXPENSES[0])
+            yield Entries(labels.numbers(name, years)[None], values, is_amount=is_money(path))
         elif path in _TABLES:
             assert isinstance(basis, TableBasis)
             yield _table_entries(
@@ -103,7 +105,8 @@ def entries_of(
         elif name == "interest":
             yield _interest_entries(np.ravel(leaves[path]), entry_labels(tree, path), labels)
         else:
-            entries = [_joined(label, entry) for entry in entry_labels(tree, path)]
+            owner = "" if path.startswith("payments.") else label
+            entries = [_joined(owner, entry) for entry in entry_labels(tree, path)]
             yield Entries(labels.numbers(name, entries)[None], np.reshape(leaves[path], (1, -1)))
 
 

@@ -10,9 +10,9 @@ from jaxins.bases.models import as_basis
 from jaxins.book.methods.premiums import price_rows
 from jaxins.book.options import BookOptions, Options
 from jaxins.book.portfolio import Portfolio
+from jaxins.book.products import Contracts
 from jaxins.engine.direct import Priced
 from jaxins.model.model import Model
-from jaxins.pricing.contract import Contract
 from jaxins.runtime.devices import on_platform
 
 
@@ -20,7 +20,7 @@ def price_portfolio(
     basis: AbstractBasis | Model,
     policies: Any,
     *,
-    contract: Contract | None = None,
+    contract: Contracts = None,
     device: str | None = None,
     progress: Callable[[int], None] | None = None,
     **options: Unpack[BookOptions],
@@ -32,7 +32,8 @@ def price_portfolio(
         policies: A polars or pandas frame, or a dict of columns. It needs `issue_age`,
             `sum_insured` and the basis' classes. It may have `mortality_multiplier`, `premium`,
             `reference_premium`, `duration`, `product` and any argument of `Contract`.
-        contract: The terms for which a row has no entry.
+        contract: The terms for which a row has no entry. It may be a dict of contracts by the
+            policies' `product`, as from `read_products`.
         device: "cpu", "gpu" or "tpu". All local devices of that kind share the work.
         progress: It is called, from worker threads, with each further number of policies done.
         options: Those of `value_portfolio`, but with no `valuation_date` a yield curve runs from

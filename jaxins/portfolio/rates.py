@@ -13,13 +13,16 @@ from jaxins.bases.models import as_basis
 from jaxins.book.methods.premiums import price_with_fee
 from jaxins.book.options import Options
 from jaxins.book.portfolio import Portfolio
+from jaxins.book.products import Contracts, Product, Products
 from jaxins.engine.direct import Priced
 from jaxins.errors import InputError, listing, warn
+from jaxins.fields.codes import class_name
 from jaxins.fields.policy import standard_name
 from jaxins.model.checks import NON_NEGATIVE, POSITIVE, Requirement, as_floats, enforce
 from jaxins.model.model import Model
 from jaxins.portfolio.price import priced_frame
-from jaxins.pricing.contract import AMOUNTS, Contract, plain_contract
+from jaxins.pricing.contract import is_money, term_of
+from jaxins.pricing.payments import Payments
 
 USUAL_SUM = 100_000.0
 
@@ -30,10 +33,12 @@ def rate_card(
     *,
     by: Sequence[str] | Mapping[str, Sequence[Any] | None] = (),
     terms: Iterable[int] | None = None,
-    contract: Contract | None = None,
+    contract: Contracts = None,
     sum_insured: float | None = None,
     policy_fee: float = 0.0,
     valuation_date: datetime.date | str | None = None,
+    rates: Mapping[str, Any] | None = None,
+    payments: Payments | None = None,
 ) -> pl.DataFrame:
     """The annual premium per 1,000 insured that pays a contract's costs and earns its margin.
 
@@ -44,12 +49,14 @@ def rate_card(
         by: Columns that set rates apart, or a dict of them with their values. All the basis' own
             classes are there in any case.
         terms: Years of cover. By default there is just the contract's.
-        contract: The expenses, the margin and all other terms.
+        contract: The expenses, the margin and all other terms. With a dict of products, the card
+            has rates for each.
         sum_insured: The size of policy that bears the expenses which are amounts. By default it is
             the contract's, or 100,000 if that is 1.
         policy_fee: An amount a year that each policy will pay on top of its rate. No schedule
             multiplies it.
         valuation_date: The day of issue, which improvement from a table year needs.
+        rates, payments: As for `value_portfolio`. A table of premiums has no place here.
 
     Returns:
         A frame with the keys and `rate`, which `rates={"premium": card}` takes.
@@ -60,21 +67,26 @@ def rate_card(
     >>> ji.rate_card(basis, [40], terms=[10], contract=contract)["rate"].round(3).to_list()
     [2.5]
     """
-    basis, contract = as_basis(basis), plain_contract() if contract is None else contract
-    has_amounts = any(np.any(getattr(contract, name)) for name in AMOUNTS)
-    if sum_insured is not None and not (has_amounts or policy_fee):
-        warn("--sum-insured changes no rate, as no expense or benefit is an amount")
-    if sum_insured is None:
-        sum_insured = USUAL_SUM if contract.sum_insured == 1 else float(contract.sum_insured)
-    enforce(Requirement("sum_insured", as_floats(sum_insured, "sum_insured"), POSITIVE))
+    basis, options = as_basis(basis), Options(rates=rates, payments=payments)
+    options.valuation_date = _day_of_issue(basis, valuation_date)
     enforce(Requirement("policy_fee", as_floats(policy_fee, "policy_fee"), NON_NEGATIVE))
-    options = _issued_on(basis, valuation_date)
-    keys = _levels(basis, dict.fromkeys([by]) if isinstance(by, str) else by)
+    products = Products.of(contract, options)
+    if "premium" in products.table_names:
+        raise InputError(
+            "a rate card finds the premiums, so it takes no table of them; to fix those after a "
+            "level term, give that premium_term, and a payment that reads a table of another name"
+        )
+    sum_insured = _size(products, sum_insured, policy_fee)
+    keys = _levels(basis, products, dict.fromkeys([by]) if isinstance(by, str) else by)
     if terms is not None:
         keys["term"] = list(terms)
-    labels = []  # Keys that only repeat what the contract says.
-    if "term" not in keys and contract.term is not None and contract.term < np.inf:
-        keys["term"], labels = [int(contract.term)], ["term"]
+    labels, only = [], products.all[0].contract  # Keys that only repeat what the contract says.
+    if "term" not in keys and not products.are_coded and term_of(only) < np.inf:
+        keys["term"], labels = [int(term_of(only))], ["term"]
+    if isinstance(contract, Mapping):  # The others would be warned of, as serving no row.
+        wanted = {class_name("product", code) for code in keys["product"]}
+        chosen = {code: x for code, x in contract.items() if class_name("product", code) in wanted}
+        contract = chosen if len(chosen) == len(wanted) else contract
     keys["issue_age"] = list(ages)
     for name in (name for name, values in keys.items() if not values):
         raise InputError(f"a rate card needs at least one {name}")
@@ -88,33 +100,59 @@ def rate_card(
         names = (", ".join(f"{k} {x}" for k, x in card.row(n, named=True).items()) for n in failed)
         lines = [f"{name}: {problems[n]}" for name, n in zip(names, failed, strict=True)]
         raise InputError(listing("these cells have no rate:", lines))
-    rates = 1000 * (premiums - policy_fee) / sum_insured
-    return card.select("issue_age", pl.exclude("issue_age"), rate=rates)
+    per_thousand = 1000 * (premiums - policy_fee) / sum_insured
+    return card.select("issue_age", pl.exclude("issue_age"), rate=per_thousand)
 
 
-def _levels(basis: AbstractBasis, by: Any) -> dict[str, list[Any]]:
+def _size(products: Products, sum_insured: float | None, policy_fee: float) -> float:
+    """The sum insured of the policies that are priced."""
+
+    def has_amounts(product: Product) -> bool:
+        terms = product.contract.terms
+        return bool(product.payments) or any(np.any(terms[x]) for x in terms if is_money(x))
+
+    if sum_insured is None:
+        stated = {float(product.contract.sum_insured) for product in products.all} - {1.0}
+        if len(stated) > 1:
+            raise InputError("the products have different sums insured; give one for the card")
+        return stated.pop() if stated else USUAL_SUM
+    enforce(Requirement("sum_insured", as_floats(sum_insured, "sum_insured"), POSITIVE))
+    if not (policy_fee or any(map(has_amounts, products.all))):
+        warn("--sum-insured changes no rate, as no expense or benefit is an amount")
+    return sum_insured
+
+
+def _levels(basis: AbstractBasis, products: Products, by: Any) -> dict[str, list[Any]]:
+    known: dict[str, Sequence[str]] = dict(basis.levels)
+    wanted: dict[str, Any] = dict.fromkeys(basis.class_columns)
+    if products.are_coded:
+        known["product"], wanted["product"] = [product.code for product in products.all], None
     given = by if isinstance(by, Mapping) else dict.fromkeys(by)
-    wanted = dict.fromkeys(basis.class_columns) | {standard_name(c): x for c, x in given.items()}
+    wanted |= {standard_name(column): values for column, values in given.items()}
     wanted.pop("issue_age", None)
-    for column, values in wanted.items():
-        if values is None and column not in basis.levels:
+    for column in dict.fromkeys([*wanted, *products.class_columns]):
+        if wanted.get(column) is None and (column not in known or column not in wanted):
             raise InputError(f"the basis has no classes by {column}; list them, as in {column}=A,B")
-    return {c: list(basis.levels[c] if values is None else values) for c, values in wanted.items()}
+    return {c: list(known[c] if values is None else values) for c, values in wanted.items()}
 
 
-def _issued_on(basis: AbstractBasis, valuation_date: datetime.date | str | None) -> Options:
-    options = Options(valuation_date=valuation_date)
-    if valuation_date is None or getattr(basis, "table_year", None):
-        return options
+def _day_of_issue(basis: AbstractBasis, given: datetime.date | str | None) -> datetime.date | None:
+    day = Options(valuation_date=given).valuation_date
+    if day is None or getattr(basis, "table_year", None):
+        return day
     warn(
         "the valuation date changes no rate, as the basis has no improvement from a table year; "
         "give --improvement and --table-year, or leave the date out"
     )
-    return Options()
+    return None
 
 
 def _priced(
-    basis: AbstractBasis, cells: pl.DataFrame, contract: Contract, options: Options, fee_rate: float
+    basis: AbstractBasis,
+    cells: pl.DataFrame,
+    contract: Contracts,
+    options: Options,
+    fee_rate: float,
 ) -> pl.DataFrame:
     """As from `price_portfolio`, but each premium includes the fee."""
     portfolio, priced = Portfolio.of(basis, cells, contract, options), Priced.blank(cells.height)

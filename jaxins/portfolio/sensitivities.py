@@ -12,13 +12,13 @@ from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.book.options import BookOptions, Options
 from jaxins.book.portfolio import Portfolio
+from jaxins.book.products import Contracts
 from jaxins.engine.direct import Priced
 from jaxins.errors import InputError
 from jaxins.model.model import Model
 from jaxins.portfolio.parameters import Labels, paths_of
 from jaxins.portfolio.price import priced_frame
 from jaxins.portfolio.slopes import SHIFT, SLOPES, GroupSlopes, PolicySlopes, long_table
-from jaxins.pricing.contract import Contract
 from jaxins.runtime.chunks import Advance
 from jaxins.runtime.devices import on_platform
 from jaxins.status import Status
@@ -165,7 +165,7 @@ def sensitivities(
     basis: AbstractBasis | Model,
     policies: Any,
     *,
-    contract: Contract | None = None,
+    contract: Contracts = None,
     parameters: Sequence[str] | None = None,
     device: str | None = None,
     progress: Advance | None = None,
@@ -198,7 +198,7 @@ def sensitivities(
 def find_sensitivities(
     basis: AbstractBasis,
     policies: Any,
-    contract: Contract | None,
+    contract: Contracts,
     options: BookOptions,
     parameters: Sequence[str] | None,
     advance: Advance | None = None,

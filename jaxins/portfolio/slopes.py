@@ -10,19 +10,20 @@ import polars as pl
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.book.groups import Group
-from jaxins.book.methods.kernel import suits_kernel
+from jaxins.book.methods.choice import Method, method_for
 from jaxins.book.methods.premiums import price_rows
 from jaxins.book.methods.series import Solved
 from jaxins.book.methods.solver import by_style, map_distinct
 from jaxins.book.methods.totals import total_slopes
 from jaxins.book.rows import select
-from jaxins.engine.derivatives import EXPENSES, Slopes, direct_slopes, kernel_slopes
+from jaxins.engine.derivatives import Slopes, direct_slopes, kernel_slopes
 from jaxins.engine.direct import Priced
 from jaxins.engine.roots import Finding
 from jaxins.engine.rows import Rows
 from jaxins.model.interest import shifted
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.portfolio.parameters import Entries, Labels, entries_of, public_name
+from jaxins.pricing.ledger import expense_terms
 from jaxins.runtime.chunks import Advance, at_once, map_chunks
 from jaxins.runtime.devices import core_count, with_settings
 from jaxins.status import Status
@@ -149,7 +150,7 @@ class GroupSlopes:
             found.items(), self._entries(rows, in_total=True), strict=True
         ):
             columns = {"row": 0, "label": entries.labels, "at": entries.values}
-            if path in EXPENSES:  # Each policy has its own.
+            if path in expense_terms():  # Each policy has its own.
                 amounts = entries.values * (rows.sum_insured[:, None] if entries.is_amount else 1)
                 slopes, (premium, _, value) = slopes[:, 0], slopes[:, 1] / 100
                 columns |= {"at": amounts.min(axis=0), "highest": amounts.max(axis=0)}
@@ -161,7 +162,8 @@ class GroupSlopes:
     def _own_slopes(self, left: np.ndarray, advance: Advance | None) -> list[PolicySlopes]:
         """A policy whose slopes are not finite loses its status."""
         (everyone, _, assumptions, rows), rates, found = self.group, self.priced.rates, []
-        if (suited := left & suits_kernel(assumptions, rows)).any():
+        on_kernel = method_for("premium", assumptions, rows) == Method.KERNEL
+        if (suited := left & on_kernel).any():
             solve: Any = functools.partial(kernel_slopes, assumptions, self._paths, self._has_value)
             slopes = map_chunks(solve, select((rows, rates), suited), _KERNEL_CHUNK, advance)
             suited[suited] = slopes.finite

@@ -12,10 +12,15 @@ from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.book.methods.premiums import with_premiums
-from jaxins.book.methods.solver import is_for_solver
-from jaxins.book.methods.stages import map_policies, values_at_own_premium, with_motion
+from jaxins.book.methods.stages import (
+    is_for_solver,
+    map_policies,
+    values_at_own_premium,
+    with_motion,
+)
 from jaxins.book.options import STRESSING, BookOptions, Options
 from jaxins.book.portfolio import Portfolio
+from jaxins.book.products import Contracts
 from jaxins.book.rows import select
 from jaxins.engine.rows import Rows
 from jaxins.engine.shocks import Shocks, block_liabilities
@@ -23,7 +28,6 @@ from jaxins.errors import InputError
 from jaxins.model.display import facts_html
 from jaxins.model.model import Model
 from jaxins.portfolio.scenario import Scenario
-from jaxins.pricing.contract import Contract
 from jaxins.runtime.chunks import Advance
 from jaxins.runtime.compiling import compiled
 from jaxins.runtime.devices import on_platform
@@ -99,7 +103,7 @@ def stress(
     policies: Any,
     scenarios: Mapping[str, Scenario] | None = None,
     *,
-    contract: Contract | None = None,
+    contract: Contracts = None,
     device: str | None = None,
     progress: Advance | None = None,
     **options: Unpack[BookOptions],

@@ -1,40 +1,35 @@
 """A book in force: each policy's present values, and the book's cash flows."""
 
 import dataclasses
-import functools
-from collections.abc import Iterable
 from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 
-from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
+from jaxins.book.grouping import By
 from jaxins.book.methods.premiums import with_premiums
-from jaxins.book.methods.stages import cash_flows_of, values_at_own_premium
+from jaxins.book.methods.stages import parts_at_own_premium
 from jaxins.book.options import VALUING, BookOptions, Options
 from jaxins.book.portfolio import Portfolio
+from jaxins.book.products import Contracts
 from jaxins.book.rows import select
-from jaxins.engine.cash_flows import YEARS, Flows
-from jaxins.engine.rows import Rows
 from jaxins.errors import InputError
 from jaxins.fields.codes import EXITS
 from jaxins.model.model import Model
-from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import PARTS
-from jaxins.runtime.chunks import Advance, at_once
+from jaxins.portfolio.flows import cash_flow_table, flows_by_month, no_flows, splits_of
+from jaxins.pricing.ledger import Part, parts_of, with_built_in
+from jaxins.runtime.chunks import Advance
 from jaxins.runtime.devices import on_platform
 from jaxins.status import Status
-
-STEPS = {"month": 1, "year": 12}
 
 
 def value_portfolio(
     basis: AbstractBasis | Model,
     policies: Any,
     *,
-    contract: Contract | None = None,
+    contract: Contracts = None,
     device: str | None = None,
     progress: Advance | None = None,
     **options: Unpack[BookOptions],
@@ -50,7 +45,9 @@ def value_portfolio(
         age_basis: "nearest", "last" or "next" birthday, for issue ages from a column `birth_date`.
             The default is that of the mortality tables, or else "nearest".
         curve_from: Where a yield curve starts: "valuation", the default here, or "issue".
-        rates: Frames from `read_rates`, under "premium", "surrender_values" or "benefit".
+        rates: Frames from `read_rates`, under "premium", "surrender_values" or "benefit", or under
+            a name that a payment reads.
+        payments: Your own `Payment`s by name, for every product that has none of that name.
         policy_fee: An amount a year, added to the premiums from such a table.
         scale: Multiples of the premium, from `optimise_prices`.
         ignore: Columns not to use, or warn of.
@@ -58,7 +55,8 @@ def value_portfolio(
 
     Returns:
         The policies with `value`, `pv_premiums`, `pv_claims`, `pv_surrenders`, `pv_maturities` and
-        `pv_expenses`, all for one policy in force, and with `status` and `problem`.
+        `pv_expenses`, all for one policy in force, and with `status` and `problem`. Each payment
+        adds `pv_NAME`, and reinsurance adds `value_gross`.
 
     >>> import jaxins as ji
     >>> basis = ji.anchored_basis(mortality=0.01, lapse=None, interest=0.0)
@@ -76,7 +74,8 @@ def portfolio_cash_flows(
     policies: Any,
     *,
     step: str = "year",
-    contract: Contract | None = None,
+    by: By = (),
+    contract: Contracts = None,
     device: str | None = None,
     **options: Unpack[BookOptions],
 ) -> pl.DataFrame:
@@ -86,10 +85,11 @@ def portfolio_cash_flows(
         basis, policies, contract, device, options: As for `value_portfolio`. A bad row raises
             `InputError`, as totals would hide it.
         step: "month" or "year".
+        by: Columns of the policies. Each of their groups then has its own rows.
 
     Returns:
         A polars frame with a row for each `period` from 0. `in_force` is at its start, and a
-        payment at its end belongs to it.
+        payment at its end belongs to it. Each of your own payments has a column.
 
     >>> import jaxins as ji
     >>> basis, annual = ji.anchored_basis(0.01, None, 0.0), ji.Contract(frequency=1)
@@ -99,76 +99,63 @@ def portfolio_cash_flows(
     ([12.0], [10.0])
     """
     with on_platform(device):
-        found = Valuation.of(basis, policies, contract, options, with_flows=True)
+        found = Valuation.of(basis, policies, contract, options, with_flows=True, by=by)
         for row in np.flatnonzero(~np.isin(found.policies["status"], ("ok", *EXITS)))[:1]:
             raise InputError(f"row {row} cannot be valued: {list(found.policies['problem'])[row]}")
-        return cash_flow_table([found.monthly_flows], step)
+        return cash_flow_table([found.monthly_flows], step, by)
 
 
 @dataclasses.dataclass(frozen=True)
 class Valuation:
-    """`monthly_flows` has a column for each of `Flows`. Its first row issues those now in force."""
+    """`monthly_flows` are as `flows_by_month` gives them, and are empty unless asked for."""
 
     policies: Any
-    monthly_flows: np.ndarray
+    monthly_flows: pl.DataFrame
 
     @classmethod
     def of(
         cls,
         basis: AbstractBasis | Model,
         policies: Any,
-        contract: Contract | None,
+        contract: Contracts,
         options: BookOptions,
         advance: Advance | None = None,
         with_flows: bool = False,
+        by: By = (),
     ) -> "Valuation":
         portfolio = Portfolio.of(as_basis(basis), policies, contract, Options(**options), VALUING)
+        payments = with_built_in(portfolio.payments)
         status = np.full(len(portfolio.policies), Status.INVALID_INPUT, np.int8)
-        parts = np.full((len(PARTS), len(status)), np.nan)
-        flows = np.zeros((1 + 12 * YEARS, len(Flows._fields)))
+        parts = {part: np.zeros(len(status)) for part in parts_of(payments)}
+        keys, splits = splits_of(portfolio, by)
+        flows = [no_flows(keys, payments)]
         for members, _, assumptions, rows in portfolio.groups:
             rows, status[members] = with_premiums(assumptions, rows)
             if not (paying := status[members] == Status.OK).any():
                 continue
             rows, own = select(rows, paying), np.flatnonzero(members)[paying]
-            values, *found = at_once(
-                functools.partial(values_at_own_premium, assumptions, rows, True, advance),
-                *[functools.partial(_monthly_flows, assumptions, rows)] * with_flows,
-            )
-            parts[:, own], total = values.T, values @ np.ones(len(PARTS))
-            finite = np.isfinite(total)
-            status[own] = np.select(
-                [finite, np.isnan(total)], [Status.OK, Status.NOT_ANCHORED], Status.INFINITE_VALUE
-            )
-            if with_flows and finite.any():  # A policy with no value must not be in the totals.
-                flows += (
-                    found[0] if finite.all() else _monthly_flows(assumptions, select(rows, finite))
-                )
-        parts *= np.where(status == Status.OK, portfolio.rows.sum_insured, np.nan)
-        results = {"value": parts[0] - parts[1:].sum(axis=0)}
-        results |= {f"pv_{name}": x for name, x in zip(PARTS, parts, strict=True)}
-        return cls(portfolio.with_results(results, status), flows)
+            values = parts_at_own_premium(assumptions, rows, advance)
+            for part, column in zip(
+                parts_of(with_built_in(assumptions.payments)), values.T, strict=True
+            ):
+                parts[part][own] = column
+            total = values @ np.ones(values.shape[1])
+            failures = Status.NOT_ANCHORED, Status.INFINITE_VALUE
+            status[own] = np.select([np.isnan(total), np.isinf(total)], failures, Status.OK)
+            if with_flows and (has_value := np.isfinite(total)).any():
+                valued, own_splits = select((rows, splits[own]), has_value)
+                flows.append(flows_by_month(assumptions, valued, own_splits, keys))
+        sizes = np.where(status == Status.OK, portfolio.rows.sum_insured, np.nan)
+        results = {name: sizes * x for name, x in _results(parts).items()}
+        return cls(portfolio.with_results(results, status), pl.concat(flows, how="diagonal"))
 
 
-def _monthly_flows(assumptions: AbstractAssumptions, rows: Rows) -> np.ndarray:
-    found = np.pad(cash_flows_of(assumptions, rows), ((1, 0), (0, 0)))
-    found[0, 0] = rows.count[rows.duration >= 0].sum()
-    return found
-
-
-def cash_flow_table(batches: Iterable[np.ndarray], step: str) -> pl.DataFrame:
-    """Add valuations' `monthly_flows`. The table ends when next to nobody is left."""
-    if step not in STEPS:
-        raise InputError(f"step must be 'month' or 'year', not {step!r}")
-    months = np.sum([*batches], axis=0)
-    flows = Flows(*months[1:].reshape(-1, STEPS[step], months.shape[1]).sum(axis=1).T)
-    # Counted back from the end, the few who are left late keep their digits.
-    leaving = flows.deaths + flows.lapses + flows.expiries - flows.issued
-    survivors = months[0, 0] - leaving.sum()
-    survivors *= survivors > 1e-9 * (months[0, 0] + flows.issued.sum())
-    in_force = np.maximum(np.cumsum(leaving[::-1])[::-1] + survivors, 0)
-    outgo = flows.claims + flows.surrenders + flows.maturities + flows.expenses
-    active = flows.issued + flows.deaths + flows.lapses + flows.expiries + flows.premiums + outgo
-    periods = np.flatnonzero(active > 1e-13 * active.max()).max(initial=0) + 1
-    columns = {"period": np.arange(len(in_force)), "in_force": in_force} | flows._asdict()
-    return pl.DataFrame(columns | {"net_cash_flow": flows.premiums - outgo}).head(int(periods))
+def _results(parts: dict[Part, np.ndarray]) -> dict[str, Any]:
+    with np.errstate(invalid="ignore"):  # An infinite value has its status.
+        results: dict[str, Any] = {"value": sum(part.sign * x for part, x in parts.items())}
+        if any(part.kind == "reinsurance" for part in parts):
+            direct = (part.sign * x for part, x in parts.items() if part.kind != "reinsurance")
+            results["value_gross"] = sum(direct)
+        for part, values in parts.items():
+            results[f"pv_{part.heading}"] = results.get(f"pv_{part.heading}", 0.0) + values
+    return results

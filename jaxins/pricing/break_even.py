@@ -10,7 +10,8 @@ from jaxins.model.model import Model
 from jaxins.pricing.case import Case, admit
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.negative_lapse import share_with_negative_lapse
-from jaxins.pricing.search import LOWEST_RATE, implicit_zero, is_infinite, next_zero
+from jaxins.pricing.search import LOWEST_RATE, implicit_zero, is_infinite
+from jaxins.pricing.settled import without_gradients
 from jaxins.solvers.base import AbstractSolver
 from jaxins.status import (
     Outcome,
@@ -67,8 +68,8 @@ REPORTED_BY_STATUS = tuple(set(Status) - {Status.INVALID_INPUT, Status.INFINITE_
 
 @eqx.filter_jit
 def smallest_zero(case: Case) -> BreakEven:
-    rate, status = next_zero(case.without_gradients().target_legs, jnp.asarray(LOWEST_RATE))
-    share = share_with_negative_lapse(case.without_gradients().model, rate)
+    rate, status = case.next_zero(jnp.asarray(LOWEST_RATE))
+    share = share_with_negative_lapse(without_gradients(case.model), rate)
     return BreakEven(premium_at_zero(case, rate, status), status, nan_on_failure(share, status))
 
 
@@ -103,7 +104,7 @@ def all_break_evens(
 @eqx.filter_jit
 def _all_zeros(case: Case, size: int) -> tuple[Float[Array, " size"], StatusCode]:
     def onwards(above: Scalar, _: None) -> tuple[Scalar, tuple[Scalar, StatusCode]]:
-        rate, status = next_zero(case.without_gradients().target_legs, above)
+        rate, status = case.next_zero(above)
         clearance = jnp.finfo(rate.dtype).eps ** 0.45
         return jnp.where(status == Status.OK, rate * (1 + clearance), jnp.nan), (rate, status)
 
@@ -122,8 +123,8 @@ def premium_at_zero(case: Case, rate: Scalar, status: StatusCode) -> Scalar:
     """Turn a zero that the search found into a premium with implicit derivatives."""
 
     def unit_return(rate: Scalar) -> Scalar:
-        legs = case.target_legs(rate)
-        return rate * legs.annuity - legs.outgo
+        legs = case.legs(rate)
+        return legs.income - legs.outgo
 
     rate = implicit_zero(unit_return, rate)
     costs_nothing = rate < 3 * LOWEST_RATE

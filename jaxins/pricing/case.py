@@ -1,8 +1,9 @@
 """The public door: check the inputs and pick a solver, before anything is compiled."""
 
+import dataclasses
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,18 +25,11 @@ from jaxins.model.checks import (
 )
 from jaxins.model.interest import Interest
 from jaxins.model.model import Model, has_duration_factors, share_edges
-from jaxins.pricing.contract import LONGEST_TERM, NEEDS_DUE_DATES, Contract
-from jaxins.pricing.payments import (
-    Legs,
-    Payments,
-    as_timed,
-    legs_by_duration,
-    paying_years,
-    term_of,
-    values_by_year,
-    whole_life_values,
-    years_needed,
-)
+from jaxins.pricing.alone import ready_alone
+from jaxins.pricing.contract import LONGEST_TERM, NEEDS_DUE_DATES, Contract, paying_years, term_of
+from jaxins.pricing.search import next_zero
+from jaxins.pricing.settled import Past, Settled, WholeLife, without_gradients
+from jaxins.pricing.values import Legs, as_timed, years_needed
 from jaxins.solvers.base import AbstractSolver, at_own_lapse
 from jaxins.solvers.choice import choose_solver
 from jaxins.solvers.life_table import Yearly
@@ -47,14 +41,6 @@ DURATION = Rule(
     lambda x: (x >= 0) & (x <= LONGEST_TERM) & (x == x.round()),
 )
 AT_MOST_MONTHLY = "a yield curve with terms between whole years takes 12 payments a year at most"
-
-
-class Past(NamedTuple):
-    """The whole years for which a policy has been in force, and its premium rate during them."""
-
-    duration: Scalar
-    rate: Scalar
-    before_renewal: bool = False  # Whether to count those who are about to leave at a rise.
 
 
 class Case(eqx.Module):
@@ -119,57 +105,26 @@ class Case(eqx.Module):
         return tuple(timed), first_failure(self.input_status(), codes[0])
 
     @eqx.filter_jit
-    def legs(self, premium_rate: Scalar) -> Legs:
+    def settled(self, premium_rate: Scalar) -> Settled:
+        """With the deaths and lapses that this price brings."""
+        force = self.model.interest.force
         if self.by_year:
             duration = jnp.zeros(()) if self.past is None else self.past.duration
             (yearly,), status = self.yearly(premium_rate, duration, (self.model.interest,))
-            legs = self.legs_today(
-                legs_by_duration(self.contract, yearly, self.model.interest.force), yearly
-            )
-            status = first_failure(status, unless(jnp.isfinite(legs), Status.INFINITE_VALUE))
-        else:
-            totals = self.solver.totals(
-                self.model, self.price_levels(premium_rate), self.contract.frequency
-            )
-            legs = whole_life_values(self.contract, *totals[:3]).legs()
-            status = first_failure(self.input_status(), totals.status)
-        return Legs(legs[0], legs[1], legs[2], status)
+            return Settled(self.contract, yearly, force, self.past, status)
+        levels = self.price_levels(premium_rate)
+        totals = self.solver.totals(self.model, levels, self.contract.frequency)
+        cohort = WholeLife(totals.in_force, totals.deaths, totals.lapses)
+        status = first_failure(self.input_status(), totals.status)
+        return Settled(self.contract, cohort, force, None, status)
 
-    def parts(self, premium_rate: Scalar) -> tuple[Float[Array, " parts"], StatusCode]:
-        """The value that `legs` gives, as each of `PARTS`."""
-        if not self.by_year:
-            totals = self.solver.totals(
-                self.model, self.price_levels(premium_rate), self.contract.frequency
-            )
-            parts = whole_life_values(self.contract, *totals[:3]).parts(premium_rate)
-            return jnp.stack(parts), first_failure(self.input_status(), totals.status)
-        duration = jnp.zeros(()) if self.past is None else self.past.duration
-        (yearly,), status = self.yearly(premium_rate, duration, (self.model.interest,))
-        force = self.model.interest.force
-        by_year = values_by_year(self.contract, yearly, force).parts(premium_rate)
-        today = yearly.accumulate(force, jnp.stack(by_year, axis=1))[duration.astype(int)]
-        return today, first_failure(status, unless(jnp.isfinite(today), Status.INFINITE_VALUE))
+    @eqx.filter_jit
+    def legs(self, premium_rate: Scalar) -> Legs:
+        return self.settled(premium_rate).legs(premium_rate)
 
-    def legs_today(self, legs: Float[Array, "years 3"], yearly: Yearly) -> Float[Array, "3"]:
-        """Of the legs at each duration, those after the `past`."""
-        if self.past is None:
-            return legs[0]
-        year = self.past.duration.astype(int)
-        if yearly.renewals is None or not self.past.before_renewal:
-            return legs[year]
-        staying = jnp.exp(-yearly.renewals[year, 0])
-        surrender = Payments.of(self.contract, jnp.maximum(year - 1, 0)).surrender_value
-        return (staying * legs[year]).at[2].add((1 - staying) * surrender)
-
-    def target_legs(self, premium_rate: Scalar) -> Legs:
-        """The legs with the profit margin taken off the premiums, like an expense."""
-        legs = self.legs(premium_rate)
-        return legs._replace(
-            annuity=legs.annuity - self.contract.profit_margin * legs.gross_annuity
-        )
-
-    def without_gradients(self) -> "Case":
-        return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, self)
+    def next_zero(self, above: Scalar) -> tuple[Scalar, StatusCode]:
+        """The smallest premium rate from `above` on that breaks even. Not differentiable."""
+        return next_zero(without_gradients(self).legs, above, is_plain=not self.contract.payments)
 
 
 def above_zero(prices: Array) -> Array:
@@ -199,13 +154,16 @@ def admit(
             raise InputError(f"{name} must be a {kind.__name__}, but is a {type(value).__name__}")
     warn_of_single_precision(getattr(model.interest, "force", None))
     model, contract = share_edges(checked_copy(model, "model")), checked_copy(contract, "contract")
+    contract = ready_alone(contract, model.issue_age)
+    if model.issue_age is not None:  # Or each age would be compiled anew.
+        model = dataclasses.replace(model, issue_age=None)
     require_due_dates(contract, model.interest)
     by_year = depends_on_duration(model, contract) if by_year is None else by_year
     return Case(model, contract, choose_solver(model, solver, by_year))
 
 
 def require_due_dates(contract: Contract, interest: Interest | None = None) -> None:
-    if contract.frequency is None and contract.timing[1:3] != (0, 1):
+    if contract.frequency is None and contract.needs_due_dates:
         raise InputError(NEEDS_DUE_DATES)
     if getattr(interest, "within_year", None) is not None and (contract.frequency or 1) > 12:
         raise InputError(AT_MOST_MONTHLY)

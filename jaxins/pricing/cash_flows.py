@@ -1,8 +1,10 @@
 """Yearly cash flows, reserves, and the value of a policy already in force."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -19,9 +21,12 @@ from jaxins.model.checks import (
 )
 from jaxins.model.interest import Interest
 from jaxins.model.model import Model
+from jaxins.pricing.alone import require_finite
 from jaxins.pricing.case import DURATION, Case, admit, admit_amount
-from jaxins.pricing.contract import LONGEST_TERM, Contract
-from jaxins.pricing.payments import Payments, legs_by_duration, term_of
+from jaxins.pricing.contract import LONGEST_TERM, Contract, term_of
+from jaxins.pricing.ledger import by_heading, headings, net_value, with_built_in
+from jaxins.pricing.payments import in_order
+from jaxins.pricing.values import values_by_duration, weighted, yearly_weights
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.life_table import hazard_before
 from jaxins.status import (
@@ -41,7 +46,8 @@ class CashFlows(Outcome):
     """By policy year, per policy issued, and not discounted.
 
     `in_force` is at the start of the year. `reserve` is too, before that day's premium, and is per
-    policy then in force. The two rates are single-decrement annual rates.
+    policy then in force. The two rates are single-decrement annual rates. `payments` has the
+    contract's own, by name.
     """
 
     policy_year: Int[Array, " years"]
@@ -55,13 +61,22 @@ class CashFlows(Outcome):
     surrenders: Column
     maturities: Column
     expenses: Column
+    payments: dict[str, Column]
     net_cash_flow: Column
     reserve: Column
     status: StatusCode
 
     def columns(self) -> dict[str, np.ndarray]:
         """The table, ready for polars or pandas."""
-        return {name: np.asarray(column) for name, column in vars(self).items() if name != "status"}
+        table: dict[str, Array] = {}
+        for name in (field.name for field in dataclasses.fields(self)):
+            if name != "status":
+                column = getattr(self, name)
+                table |= column if name == "payments" else {name: column}
+        return {name: np.asarray(column) for name, column in table.items()}
+
+    def _repr_html_(self) -> str:
+        return self._html(self.columns())
 
 
 def cash_flows(
@@ -96,11 +111,10 @@ def cash_flows(
         years = 100 if is_traced(term) or np.isinf(term) else int(term)
     if (years := as_count(years, "years")) > LONGEST_TERM:
         raise InputError(f"years must be at most {LONGEST_TERM}, but is {years}")
-    flows = _cash_flows(case, admit_amount(premium, "premium"), jnp.asarray(years, float))
+    require_finite(case.contract, premium := admit_amount(premium, "premium"))
+    flows = _cash_flows(case, premium, jnp.asarray(years, float))
     raise_on_failure(flows.status)
-    return CashFlows(
-        **{name: x if name == "status" else x[:years] for name, x in vars(flows).items()}
-    )
+    return jax.tree.map(lambda column: column[:years] if column.ndim else column, flows)
 
 
 def reserves(
@@ -113,7 +127,7 @@ def reserves(
     """The value of future outgo less premiums, per policy in force.
 
     It allows for who has died or lapsed by then. The present value of a policy in force, at its
-    actual premium, is minus this. At the term, the reserve is the maturity benefit.
+    actual premium, is minus this. At the term, the reserve is what is paid on expiry.
 
     Args:
         model: The lives, and the interest.
@@ -134,10 +148,14 @@ def reserves(
     case = admit(model, contract, solver, by_year=True)
     durations = as_floats(durations, "durations")
     enforce(Requirement("durations", durations, DURATION))
-    flows = _cash_flows(case, admit_amount(premium, "premium"), durations.max(initial=0))
+    require_finite(case.contract, premium := admit_amount(premium, "premium"))
+    flows = _cash_flows(case, premium, durations.max(initial=0))
     raise_on_failure(flows.status)
-    matures = durations == term_of(case.contract)
-    found = flows.reserve[durations.astype(int)] + matures * case.contract.maturity_benefit
+    years, policy = durations.astype(int), case.contract.policy(premium)
+    payments = with_built_in(case.contract.payments).values()
+    found = flows.reserve[years] + sum(
+        x.due(policy, years - 1) for x in payments if x.on == "expiry"
+    )
     return nan_on_failure(found, unless(DURATION.holds(durations), Status.INVALID_INPUT))
 
 
@@ -147,33 +165,32 @@ def _cash_flows(case: Case, premium: Scalar, up_to: Scalar) -> CashFlows:
     (valued, counted), status = case.as_policy().yearly(
         premium / amount, up_to, (case.model.interest, Interest(force=0.0))
     )
-    legs = legs_by_duration(case.contract, valued, force)
-    years = jnp.arange(len(legs))
-    covered = years < term_of(case.contract)
-    in_force = covered * jnp.exp(-hazard_before(counted.killing(jnp.zeros(())), jnp.ones(())))
-    paid = Payments.of(case.contract, years).on(counted, jnp.zeros(()))
-    expenses = paid.policy_expense + paid.claim_expense + paid.initial_expense
-    income = premium * in_force * paid.premium
-    outgo = (
-        amount * in_force * paid.death_benefit,
-        amount * in_force * paid.surrender_value,
-        amount * in_force * paid.maturity_benefit,
-        in_force * (amount * expenses + premium * paid.premium_expense),
-    )
-    columns = (
-        in_force,
-        *(covered * rate for rate in counted.annual_rates),
-        *(in_force * counted.exit_values.T),
-        income,
-        *outgo,
-        income - sum(outgo),
-        amount * legs[:, 2] - premium * legs[:, 0],
-    )
+    payments, policy = with_built_in(case.contract.payments), case.contract.policy(premium)
+    reserve = -net_value(payments, values_by_duration(case.contract, policy, valued, force))
     status = first_failure(
         unless(NON_NEGATIVE.holds(premium), Status.INVALID_INPUT),
         status,
-        unless(jnp.isfinite(legs), Status.INFINITE_VALUE),
+        unless(jnp.isfinite(reserve), Status.INFINITE_VALUE),
     )
-    return CashFlows(
-        years + 1, *(nan_on_failure(column, status) for column in columns), status=status
-    )  # type: ignore[misc]
+
+    years, no_interest = jnp.arange(len(reserve)), jnp.zeros(())
+    covered = years < term_of(case.contract)
+    in_force = covered * jnp.exp(-hazard_before(counted.killing(no_interest), jnp.ones(())))
+    happening = yearly_weights(counted, no_interest).times(in_force)
+    paid = weighted(case.contract, policy, years, happening)
+    totals = by_heading(payments, paid)
+    own = in_order({name: totals.pop(name) for name in headings(case.contract.payments)})
+    mortality_rate, lapse_rate = counted.annual_rates
+    columns = {
+        "in_force": in_force,
+        "mortality_rate": covered * mortality_rate,
+        "lapse_rate": covered * lapse_rate,
+        "deaths": happening.events["death"],
+        "lapses": happening.events["lapse"],
+        **totals,
+        "payments": own,
+        "net_cash_flow": net_value(payments, paid),
+        "reserve": reserve,
+    }
+    columns = jax.tree.map(lambda column: nan_on_failure(column, status), columns)
+    return CashFlows(policy_year=years + 1, **columns, status=status)  # type: ignore[arg-type]

@@ -13,9 +13,11 @@ from jaxins.model.checks import NON_NEGATIVE, Scalar, as_count, in_year
 from jaxins.model.model import Model
 from jaxins.model.population import AbstractPopulation, Points, state_shape
 from jaxins.pricing.case import Case, admit, admit_amount
-from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import Payments, term_of
+from jaxins.pricing.contract import Contract, term_of
+from jaxins.pricing.discounting import Weights
+from jaxins.pricing.ledger import net_value, with_built_in
 from jaxins.pricing.value import expected_return
+from jaxins.pricing.values import weighted
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.life_table import hazard_before, lived
 from jaxins.solvers.marching import LONGEST_HORIZON
@@ -201,14 +203,14 @@ def _present_values(case: Case, premium: Scalar, exits: Exits) -> PerLife:
             part = jnp.ceil(part * frequency) / frequency
             in_advance = 1 / exprel(-force / frequency)
         at_end = jnp.exp(-force * part)
-        weights = (
+        weights = Weights.of_year(
             lived(force, part) * in_advance,
             died * at_end,
             lapsed * at_end,
             ~(died | lapsed) * at_end,
         )
-        legs = Payments.of(contract, year).weighted(*weights).legs()
-        return discounts[year] * (premium * legs[:, 0] - contract.sum_insured * legs[:, 2])
+        values = weighted(contract, contract.policy(premium), year, weights)
+        return discounts[year] * net_value(with_built_in(contract.payments), values)
 
     completed = hazard_before(value(years, jnp.ones(()), years < 0, years < 0), jnp.ones(()))
     left, time = jnp.isfinite(exits.time), jnp.minimum(exits.time, LONGEST_HORIZON)

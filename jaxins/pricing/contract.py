@@ -1,9 +1,10 @@
 """What is promised, and what is paid for it."""
 
 import functools
+import inspect
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import ArrayLike
 
 from jaxins.errors import InputError
 from jaxins.model.checks import (
+    FINITE,
     NON_NEGATIVE,
     POSITIVE,
     ByYear,
@@ -21,7 +23,11 @@ from jaxins.model.checks import (
     as_count,
     as_floats,
     as_optional_floats,
+    enforce,
 )
+from jaxins.pricing.ledger import as_payments
+from jaxins.pricing.payments import Payments
+from jaxins.pricing.policy import NAMES, Earlier, Policy
 from jaxins.pricing.timing import CLAIM_TIMINGS, LAPSE_TIMINGS, Timing
 from jaxins.rules import LONGEST_TERM as LONGEST_TERM
 
@@ -48,6 +54,35 @@ def states_lapse_timing(contract: "Contract") -> bool:
     return not isinstance(contract.lapse_timing, _Unstated)
 
 
+class RateTables(Mapping[str, Any]):
+    """A contract's rate tables by name. Only a job on a book reads them, so JAX never sees them."""
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
+
+    def __init__(self, tables: Mapping[str, Any]):
+        self._tables = dict(tables)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._tables[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __repr__(self) -> str:
+        return f"tables for {', '.join(self)}"
+
+
+class Term(NamedTuple):
+    """How one of a contract's numbers is held."""
+
+    rule: Rule = NON_NEGATIVE
+    is_money: bool = False  # A book then holds it per unit of sum insured.
+    by_year: bool = False  # It may have a number for each policy year.
+
+
 class Contract(Checked):
     """A life policy. By default it is whole life, with continuous premiums and no expenses.
 
@@ -64,6 +99,9 @@ class Contract(Checked):
     - `expense_inflation` is the annual rate at which `policy_expense` and `claim_expense` grow.
     - `benefit_schedule` multiplies the sum insured in each policy year.
     - `planned_schedule` multiplies the premium too, but lapse does not respond to it.
+    - `payments` are further cash flows, each a `Payment` by name. `columns` gives the numbers that
+      they read, for a policy that has no such column: one, or one for each policy year.
+    - `rates` are this contract's own rate tables, as for `value_portfolio`.
 
     `policy_expense`, `premium_expense`, `surrender_values` and the schedules take one number, or
     one for each policy year, of which the last goes on. All benefits and expenses are amounts.
@@ -71,21 +109,24 @@ class Contract(Checked):
 
     sum_insured: Scalar
     frequency: int | None = eqx.field(static=True)
-    term: Scalar | None
-    premium_term: Scalar | None
-    maturity_benefit: Scalar
-    initial_expense: Scalar
-    policy_expense: ByYear
-    premium_expense: ByYear
-    claim_expense: Scalar
-    surrender_values: ByYear
-    premium_schedule: ByYear
-    profit_margin: Scalar
+    term: Annotated[Scalar | None, Term(TERM)]
+    premium_term: Annotated[Scalar | None, Term(TERM)]
+    maturity_benefit: Annotated[Scalar, Term(is_money=True)]
+    initial_expense: Annotated[Scalar, Term(is_money=True)]
+    policy_expense: Annotated[ByYear, Term(is_money=True, by_year=True)]
+    premium_expense: Annotated[ByYear, Term(by_year=True)]
+    claim_expense: Annotated[Scalar, Term(is_money=True)]
+    surrender_values: Annotated[ByYear, Term(is_money=True, by_year=True)]
+    premium_schedule: Annotated[ByYear, Term(by_year=True)]
+    profit_margin: Annotated[Scalar, Term(MARGIN)]
     lapse_timing: str = eqx.field(static=True)
     claim_timing: str = eqx.field(static=True)
     expense_inflation: Scalar | None
-    benefit_schedule: ByYear
-    planned_schedule: ByYear
+    benefit_schedule: Annotated[ByYear, Term(by_year=True)]
+    planned_schedule: Annotated[ByYear, Term(by_year=True)]
+    payments: Payments
+    columns: dict[str, ByYear]
+    rates: RateTables | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -107,6 +148,9 @@ class Contract(Checked):
         expense_inflation: ArrayLike | None = None,
         benefit_schedule: Any = 1.0,
         planned_schedule: Any = 1.0,
+        payments: Payments | None = None,
+        columns: Mapping[str, Any] | None = None,
+        rates: Mapping[str, Any] | None = None,
     ):
         self.sum_insured = as_floats(sum_insured, "Contract.sum_insured")
         self.frequency = None if frequency is None else as_count(frequency, "Contract.frequency")
@@ -126,10 +170,14 @@ class Contract(Checked):
         self.expense_inflation = as_optional_floats(expense_inflation, "Contract.expense_inflation")
         self.benefit_schedule = as_floats(benefit_schedule, "Contract.benefit_schedule")
         self.planned_schedule = as_floats(planned_schedule, "Contract.planned_schedule")
+        self.payments = as_payments(payments, "Contract.payments")
+        self.columns = _as_columns(columns)
+        if not isinstance(rates, Mapping | None):
+            raise InputError("Contract.rates must be tables by name, as from read_rates")
+        self.rates = RateTables(rates) if rates else None
 
     def _requirements(self) -> Iterator[Requirement]:
         yield self._require("sum_insured", POSITIVE)
-        yield self._require("profit_margin", MARGIN)
         for field, choices in TIMINGS.items():
             if getattr(self, field) not in choices:
                 raise InputError(
@@ -138,16 +186,30 @@ class Contract(Checked):
                 )
         if self.expense_inflation is not None:
             yield self._require("expense_inflation", INFLATION)
-        for field in ("maturity_benefit", "initial_expense", "claim_expense"):
-            yield self._require(field, NON_NEGATIVE)
-        for field in BY_YEAR:
-            yield from self._require_by_year(field, NON_NEGATIVE)
+        for name, term in CONTRACT_TERMS.items():
+            if term.by_year:
+                yield from self._require_by_year(name, term.rule)
+            elif getattr(self, name) is not None:
+                yield self._require(name, term.rule)
         if self.term is None:
             yield self._require("maturity_benefit", Rule("0 if there is no term", lambda x: x == 0))
-        else:
-            yield self._require("term", TERM)
-        if self.premium_term is not None:
-            yield self._require("premium_term", TERM)
+
+    @property
+    def terms(self) -> dict[str, ByYear]:
+        """Its numbers by name. A term or premium term that never ends is infinite."""
+        terms = {name: getattr(self, name) for name in CONTRACT_TERMS}
+        return {name: as_floats(math.inf, name) if x is None else x for name, x in terms.items()}
+
+    @property
+    def patterns(self) -> dict[str, ByYear]:
+        """Those of its terms and columns that are given by policy year."""
+        return {name: x for name, x in (self.columns | self.terms).items() if x.ndim}
+
+    def policy(self, premium: Scalar, earlier: Earlier | None = None) -> Policy:
+        """What payments read of a policy that pays this premium a year."""
+        level = self.columns | self.terms | {"sum_insured": self.sum_insured}
+        level |= dict.fromkeys(self.patterns, jnp.ones(()))
+        return Policy.of(premium, level, self.patterns, earlier)
 
     @property
     def timing(self) -> Timing:
@@ -155,32 +217,61 @@ class Contract(Checked):
         return Timing(self.frequency or 0, *points, self.expense_inflation)
 
     @property
+    def needs_due_dates(self) -> bool:
+        return self.lapse_timing != "continuous" or self.claim_timing != "end"
+
+    @property
     def has_own_timing(self) -> bool:
         """Whether it has conventions that no solver knows, and is valued on annual rates."""
-        return self.timing[1:3] != (0, 1) or self.expense_inflation is not None
+        return self.needs_due_dates or self.expense_inflation is not None
 
     @property
     def depends_on_duration(self) -> bool:
         """Whether any policy year differs from another."""
-        terms = self.term is not None or self.premium_term is not None
-        return terms or self.has_own_timing or any(getattr(self, field).ndim for field in BY_YEAR)
+        ends = self.term is not None or self.premium_term is not None
+        return ends or self.has_own_timing or bool(self.patterns or self.payments)
 
 
-BY_YEAR = (
-    "policy_expense",
-    "premium_expense",
-    "surrender_values",
-    "premium_schedule",
-    "benefit_schedule",
-    "planned_schedule",
-)
-AMOUNTS = (
-    "maturity_benefit",
-    "initial_expense",
-    "claim_expense",
-    "policy_expense",
-    "surrender_values",
-)
+CONTRACT_TERMS: dict[str, Term] = {
+    name: get_args(annotation)[-1]
+    for name, annotation in inspect.get_annotations(Contract).items()
+    if get_origin(annotation) is Annotated
+}
+
+
+def is_money(name: str) -> bool:
+    return name in CONTRACT_TERMS and CONTRACT_TERMS[name].is_money
+
+
+def term_of(contract: Contract) -> Scalar:
+    return contract.terms["term"]
+
+
+def paying_years(contract: Contract) -> Scalar:
+    return jnp.minimum(term_of(contract), contract.terms["premium_term"])
+
+
+def further_names(payments: Payments) -> list[str]:
+    """The columns and rate tables that payments read, beyond what every contract has."""
+    read = (name for payment in payments.values() for name in payment.reads)
+    needed = dict.fromkeys("issue_age" if name == "age" else name for name in read)
+    return [name for name in needed if name not in KNOWN_NAMES]
+
+
+KNOWN_NAMES = (*NAMES, "sum_insured", *CONTRACT_TERMS)
+
+
+def _as_columns(given: Mapping[str, Any] | None) -> dict[str, ByYear]:
+    if not isinstance(given, Mapping | None):
+        raise InputError("Contract.columns must be a dict such as {'retention': 250_000}")
+    columns = {name: as_floats(x, f"Contract.columns.{name}") for name, x in (given or {}).items()}
+    for name, values in columns.items():
+        if name in KNOWN_NAMES:
+            raise InputError(f"Contract.columns cannot give {name}, which every policy has")
+        if values.ndim > 1 or not values.size:
+            raise InputError(f"Contract.columns.{name} must be a number, or one for each year")
+        enforce(Requirement(f"Contract.columns.{name}", values, FINITE))
+    return columns
 
 
 def plain_contract() -> Contract:

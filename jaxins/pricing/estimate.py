@@ -11,9 +11,12 @@ from jaxins.model.checks import NON_NEGATIVE, Scalar
 from jaxins.model.model import Model, lapse_rate
 from jaxins.model.rates import StepRate
 from jaxins.pricing.case import Case, admit, admit_amount
-from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import Payments, term_of, whole_life_values, years_needed
+from jaxins.pricing.contract import Contract, term_of
+from jaxins.pricing.ledger import net_value, with_built_in
+from jaxins.pricing.payments import EVENTS
+from jaxins.pricing.specification import built_in
 from jaxins.pricing.value import return_at
+from jaxins.pricing.values import whole_life_values, years_needed
 from jaxins.solvers.marching import Span
 from jaxins.solvers.monte_carlo.solver import MonteCarlo
 from jaxins.status import (
@@ -79,8 +82,8 @@ def _estimate(case: Case, premium: Scalar) -> tuple[Estimate, StatusCode]:
         left = jnp.where(sample.followed.sum() + 0.5 > span.last, 0.0, sample.left)
     else:
         sample, status = solver.sample(case.model, levels, contract.frequency)
-        legs = whole_life_values(contract, *sample.totals).legs()
-        by_group, left = premium * legs[:, 0] - amount * legs[:, 2], sample.left
+        values = whole_life_values(contract, contract.policy(premium), *sample.totals)
+        by_group, left = net_value(built_in(), values), sample.left
         value, error = by_group.mean(), by_group.std(ddof=1) / math.sqrt(len(by_group))
     bound = jnp.where(left > 0, left * _largest_value(case, premium), 0.0)
     sound = unless(NON_NEGATIVE.holds(premium), Status.INVALID_INPUT)
@@ -100,11 +103,11 @@ def _largest_value(case: Case, premium: Scalar) -> Scalar:
         killing += sum(rate.rates.min() for rate in rates if isinstance(rate, StepRate))
     annuity = jnp.where(killing > 0, 1 / killing + 1 / (contract.frequency or math.inf), jnp.inf)
     on_exit = jnp.where(force >= 0, 1.0, (1 - force * annuity) * jnp.exp(-force))
-    most = Payments(
-        *(x.max() for x in Payments.of(contract, jnp.arange(years_needed(contract, force))))
-    )
-    on_death = most.death_benefit + most.claim_expense
-    benefit = jnp.max(jnp.array([on_death, most.surrender_value, most.maturity_benefit]))
-    expenses = premium * most.premium_expense + contract.sum_insured * most.policy_expense
-    flows = premium * most.premium + expenses
-    return jnp.where(flows > 0, flows * annuity, 0.0) + contract.sum_insured * benefit * on_exit
+
+    policy, years = contract.policy(premium), jnp.arange(years_needed(contract, force))
+    most = dict.fromkeys(EVENTS, jnp.zeros(()))
+    for payment in with_built_in(contract.payments).values():
+        most[payment.on] += jnp.abs(payment.due(policy, years)).max()
+    yearly = most["due_date"] + most["year_end"]
+    at_exit = jnp.max(jnp.array([most["death"], most["lapse"], most["expiry"]]))
+    return jnp.where(yearly > 0, yearly * annuity, 0.0) + at_exit * on_exit

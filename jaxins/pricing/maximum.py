@@ -11,6 +11,7 @@ from jaxins.pricing.break_even import REPORTED_BY_STATUS
 from jaxins.pricing.case import Case, admit, admit_amount
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.search import HIGHEST_RATE, implicit_zero, is_infinite
+from jaxins.pricing.settled import without_gradients
 from jaxins.pricing.value import return_at
 from jaxins.solvers.base import AbstractSolver
 from jaxins.status import (
@@ -82,7 +83,7 @@ def _slope(case: Case, premium: Scalar) -> tuple[Scalar, Scalar, StatusCode]:
 @eqx.filter_jit
 def maximise(case: Case, highest: Scalar | None) -> BestPremium:
     top = HIGHEST_RATE * case.contract.sum_insured if highest is None else highest
-    premium, at_top, status = _search(case.without_gradients(), jax.lax.stop_gradient(top))
+    premium, at_top, status = _search(without_gradients(case), jax.lax.stop_gradient(top))
     peak = implicit_zero(lambda p: jnp.where(at_top, p - top, _slope(case, p)[1]), premium)
     if highest is None:
         status = first_failure(status, unless(~at_top, Status.NO_MAXIMUM))

@@ -1,157 +1,167 @@
-"""A contract's payments by policy year, and what they are worth on a cohort."""
+"""A payment: an amount, and the event on which it is paid."""
 
-import operator
+import collections
+import copy
+import keyword
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self, TypeVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxins.model.checks import ByYear, Scalar, in_year
-from jaxins.model.interest import Interest
-from jaxins.pricing.contract import AMOUNTS, BY_YEAR, LONGEST_TERM, Contract
-from jaxins.pricing.timing import retimed
-from jaxins.solvers.life_table import LifeTable, Yearly
-from jaxins.status import StatusCode
+from jaxins.errors import InputError
+from jaxins.pricing.amounts import Amount, as_amount, describe_amount, evaluated, is_linear
+from jaxins.pricing.policy import PREMIUM_NAMES, Policy, Year
 
-PerYear = Float[Array, "*years"]
-PARTS = ("premiums", "claims", "surrenders", "maturities", "expenses")
+EVENTS = ("issue", "due_date", "death", "lapse", "year_end", "expiry")
+KINDS = ("benefit", "expense", "reinsurance")
+_LATER_YEARS = 2048  # Of a policy that never ends, once its forces have stopped changing.
 
-
-class Legs(NamedTuple):
-    """Per unit of sum insured, VAR = premium rate · annuity - outgo."""
-
-    annuity: PerYear  # After the expenses that are a share of the premium,
-    gross_annuity: PerYear  # and before them.
-    outgo: PerYear
-    status: StatusCode
+Entry = TypeVar("Entry")
+Money = Float[Array, "*policies"]
 
 
-class Payments(NamedTuple):
-    """Per unit of sum insured. Premiums, and the expense on them, are per unit of premium rate."""
+class Payment(eqx.Module):
+    """A cash flow of your own. `Contract` and every job on a book take them by name.
 
-    premium: PerYear
-    premium_expense: PerYear
-    policy_expense: PerYear
-    death_benefit: PerYear
-    claim_expense: PerYear
-    surrender_value: PerYear
-    maturity_benefit: PerYear  # To those who last the year.
-    initial_expense: PerYear  # At its start.
+    Args:
+        on: "issue", "due_date", "death", "lapse", "year_end" or "expiry". A `due_date` amount is
+            for a year, and is paid in advance in instalments while the policy is in force.
+        amount: For one policy, and level within a policy year. Outgo is positive. It is a number,
+            a formula, or a function or equinox module of `p`. A formula's names, and `p`'s
+            attributes, are `year`, `age`, `premium`, `premiums_paid`, `sum_insured`, `cover`,
+            `cash_value`, `term`, any numeric column, and any rate table, per 1,000.
+        kind: "benefit"; "expense", which the expense stress reaches; or "reinsurance", which
+            `value_gross` leaves out.
 
-    @classmethod
-    def of(cls, contract: Contract, years: Array) -> Self:
-        """The payments in these policy years, counting from 0."""
-        terms = {name: getattr(contract, name) for name in AMOUNTS}
-        terms |= {name: in_year(getattr(contract, name), years) for name in BY_YEAR}
-        terms |= {name: terms[name] / contract.sum_insured for name in AMOUNTS}
-        return cls.due(
-            terms | {"term": term_of(contract), "premium_term": paying_years(contract)}, years
-        )
+    >>> import jaxins as ji
+    >>> refund = ji.Payment("expiry", "0.5 * premiums_paid")
+    >>> contract = ji.Contract(frequency=1, term=2, payments={"refund": refund})
+    >>> book = {"issue_age": [40], "sum_insured": [1000], "premium": [12]}
+    >>> found = ji.value_portfolio(ji.anchored_basis(0.01, None, 0.0), book, contract=contract)
+    >>> found["pv_refund"].round(4).to_list()
+    [11.7612]
+    """
 
-    @classmethod
-    def due(cls, terms: Mapping[str, Any], year: Array) -> Self:
-        """From the arguments of `Contract` as they stand in that year, per unit of sum insured."""
-        covered = (year < terms["term"]).astype(float)
-        premium = covered * (year < terms["premium_term"]) * terms["premium_schedule"]
-        premium *= terms["planned_schedule"]
-        return cls(
-            premium=premium,
-            premium_expense=premium * terms["premium_expense"],
-            policy_expense=covered * terms["policy_expense"],
-            death_benefit=covered * terms["benefit_schedule"],
-            claim_expense=covered * terms["claim_expense"],
-            surrender_value=covered * terms["surrender_values"],
-            maturity_benefit=(year + 1 == terms["term"]) * terms["maturity_benefit"],
-            initial_expense=(year == 0) * terms["initial_expense"],
-        )
+    on: str = eqx.field(static=True)
+    amount: Amount
+    kind: str = eqx.field(static=True)
+    reads: tuple[str, ...] = eqx.field(static=True, repr=False)
+    # Only the library sets these, through `booked`.
+    heading: str | None = eqx.field(static=True, repr=False)  # Its result, if not its own name.
+    holders: str | None = eqx.field(static=True, repr=False)  # A term that is 1 for who has it.
+    inflates: bool = eqx.field(static=True, repr=False)  # Whether expense inflation reaches it.
 
-    @classmethod
-    def applying_to(
-        cls, in_force: Array, deaths: Array, lapses: Array, lasting: Array, inflated: Any = None
-    ) -> Self:
-        """For each payment, the value, or the number, of those to whom it applies."""
-        serviced, settled = inflated or (in_force, deaths)
-        return cls(in_force, in_force, serviced, deaths, settled, lapses, lasting, jnp.ones(()))
+    def __init__(self, on: str, amount: Any, kind: str = "benefit"):
+        self.on, self.kind = str(on).replace("-", "_"), kind
+        if self.on not in EVENTS:
+            raise InputError(f"a payment is on one of {', '.join(EVENTS)}, not {on!r}")
+        if kind not in KINDS:
+            raise InputError(f"a payment's kind is one of {', '.join(KINDS)}, not {kind!r}")
+        self.amount, self.reads = as_amount(amount)
+        self.heading, self.holders, self.inflates = None, None, False
 
-    def weighted(self, *weights: Any) -> Self:
-        """Each payment times its part of `applying_to`."""
-        return type(self)(*map(operator.mul, self, self.applying_to(*weights)))
+    def describe(self) -> str:
+        return f"{describe_amount(self.amount)}, on {self.on.replace('_', ' ')} ({self.kind})"
 
-    def on(self, yearly: Yearly, force: ByYear) -> Self:
-        """Each year's payments, valued at its start, per life then in force."""
-        deaths, lapses = yearly.exit_values.T
-        return self.weighted(
-            yearly.annuity, deaths, lapses, jnp.exp(-yearly.killing(force)), yearly.inflated
-        )
-
-    def legs(self) -> Float[Array, "*years 3"]:
-        """The three numbers of `Legs`."""
-        return jnp.stack([self.premium - self.premium_expense, self.premium, self.outgo], axis=-1)
+    def booked(self, **fields: Any) -> Self:
+        """A copy with other fields."""
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
     @property
-    def outgo(self) -> PerYear:
-        """All that is paid out, but for the expense that is a share of the premiums."""
-        return sum(self[3:], start=self.policy_expense)
+    def reads_premium(self) -> bool:
+        return not PREMIUM_NAMES.isdisjoint(self.reads)
 
-    def parts(self, premium_rate: Any) -> tuple[PerYear, ...]:
-        """Each of `PARTS`."""
-        expenses = premium_rate * self.premium_expense + self.policy_expense
-        return (
-            premium_rate * self.premium,
-            self.death_benefit,
-            self.surrender_value,
-            self.maturity_benefit,
-            expenses + self.claim_expense + self.initial_expense,
-        )
+    @property
+    def is_linear_in_premium(self) -> bool:
+        return not self.reads_premium or is_linear(self.amount, self.reads, PREMIUM_NAMES)
 
-    def value(self, premium_rate: Any) -> PerYear:
-        return premium_rate * (self.premium - self.premium_expense) - self.outgo
+    def applies(self, policy: Policy, year: Year) -> Bool[Array, "*policies"]:
+        """Whether its event can come in that policy year, counting from 0."""
+        term = jnp.asarray(policy.terms["term"])
+        applies = (year >= 0) & (year < term)
+        if self.on == "issue":
+            applies &= year == 0
+        if self.on == "expiry":
+            applies &= year + 1 == term
+        if self.holders is not None:
+            applies &= policy.terms[self.holders] > 0
+        return applies
 
+    def due(self, policy: Policy, year: Year) -> Money:
+        """The amount if its event comes in that policy year."""
+        applies = self.applies(policy, year)
+        names = {name: policy.read(name, year) for name in self.reads}
+        if self.is_users:
+            # Where it does not apply, a division by 0 must not spoil any derivative.
+            names = {
+                name: jnp.where(applies, _exact_if_whole(value), 1 + spare)
+                for spare, (name, value) in enumerate(names.items())
+            }
+        return jnp.where(applies, evaluated(self.amount, names), 0.0)
 
-def term_of(contract: Contract) -> Scalar:
-    return jnp.array(jnp.inf) if contract.term is None else contract.term
+    def due_for_ever(self, policy: Policy, year: Year, lasting: Float[Array, "*policies"]) -> Money:
+        """The level amount that is worth as much as those of this year and all later ones.
 
+        Each year is worth `lasting` times the one before. It is infinite if amounts outgrow that.
+        """
+        if not self.is_users:  # Every term of a contract is level by now.
+            return self.due(policy, year)
+        later = np.arange(_LATER_YEARS + 1).reshape(-1, *[1] * lasting.ndim)
+        share = jnp.clip(lasting, 1e-30, 1.0) ** later
+        share = jnp.where(share > 1e-30, share, 0.0)
+        amounts = self.due(policy, year + jnp.where(share > 0, later, 0))
+        rises = share[1:] * jnp.diff(amounts, axis=0)
+        size = jnp.abs(amounts[0]) + jnp.abs(rises).sum(axis=0)
+        has_settled = jnp.abs(rises[-1]) <= 1e-9 * size
+        return jnp.where(has_settled, amounts[0] + rises.sum(axis=0), jnp.inf)
 
-def paying_years(contract: Contract) -> Scalar:
-    limit = jnp.inf if contract.premium_term is None else contract.premium_term
-    return jnp.minimum(term_of(contract), limit)
-
-
-def years_needed(contract: Contract, force: ByYear) -> int:
-    """A number of years, known when compiling, after which nothing changes any more."""
-    return 2 + max(LONGEST_TERM, force.size, *(getattr(contract, field).size for field in BY_YEAR))
-
-
-def whole_life_values(
-    contract: Contract, in_force: Array, deaths: Array, lapses: Array
-) -> Payments:
-    """From a solver's totals, for a contract that is the same in every year."""
-    return Payments.of(contract, jnp.zeros((), int)).weighted(in_force, deaths, lapses, 0 * deaths)
-
-
-def values_by_year(contract: Contract, yearly: Yearly, force: ByYear) -> Payments:
-    """Each policy year's payments, per policy in force at its start, and as of then."""
-    return Payments.of(contract, jnp.arange(len(yearly.annuity))).on(yearly, force)
-
-
-def legs_by_duration(contract: Contract, yearly: Yearly, force: ByYear) -> Float[Array, "years 3"]:
-    """The legs of all that is still to come, per policy in force at the start of each year."""
-    return yearly.accumulate(force, values_by_year(contract, yearly, force).legs())
-
-
-def as_timed(yearly: Yearly, contract: Contract, interest: Interest) -> Yearly:
-    """A solver's years as they are, unless the contract or the curve asks for more."""
-    is_plain = not contract.has_own_timing and interest.within_year is None
-    return (
-        yearly
-        if is_plain and yearly.renewals is None
-        else retimed(yearly, contract.timing, interest)
-    )
+    @property
+    def is_users(self) -> bool:
+        return not isinstance(self, BuiltIn)
 
 
-def classical_legs(
-    contract: Contract, table: LifeTable, interest: Interest
-) -> Float[Array, "years 3"]:
-    yearly = as_timed(table.yearly(interest.force, contract.frequency), contract, interest)
-    return legs_by_duration(contract, yearly, interest.force)
+class BuiltIn(Payment):
+    """One of the cash flows that every contract has. The kind "premium" is income."""
+
+    def __init__(self, on: str, amount: str, kind: str, inflates: bool = False):
+        super().__init__(on, amount)
+        self.kind, self.inflates = kind, inflates
+        self.heading = "expenses" if kind == "expense" else None
+
+
+Payments = Mapping[str, Payment]
+
+
+def in_order(by_name: Mapping[str, Entry]) -> dict[str, Entry]:
+    """JAX sorts a plain dict by its keys, and results should keep the user's order."""
+    return collections.OrderedDict(by_name)
+
+
+def retraced(payments: Payments) -> Payments:
+    """As each amount stands now: `eqx.tree_at` bypasses the constructor, and globals can change."""
+
+    def again(payment: Payment) -> Payment:
+        amount, reads = as_amount(payment.amount)
+        return payment.booked(amount=amount, reads=reads)
+
+    return in_order({name: again(payment) for name, payment in payments.items()})
+
+
+def is_usable_name(name: object) -> bool:
+    return isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+
+
+def _exact_if_whole(number: Array) -> Array:
+    """A premium of 1,200 that went through a rate per unit must still pass `premium >= 1200`."""
+    if not jnp.issubdtype(number.dtype, jnp.floating):
+        return number
+    gap = jax.lax.stop_gradient(jnp.round(number) - number)
+    is_rounding = jnp.abs(gap) <= 4 * jnp.finfo(number.dtype).eps * jnp.abs(number)
+    return number + jnp.where(is_rounding, gap, 0.0)

@@ -10,8 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxins.model.checks import FINITE, NON_NEGATIVE, Requirement, Scalar, as_floats, enforce
 from jaxins.model.model import Model
 from jaxins.pricing.case import Case, admit, admit_amount, admit_amounts
-from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import term_of
+from jaxins.pricing.contract import Contract, term_of
 from jaxins.solvers.base import AbstractSolver
 from jaxins.status import (
     Outcome,

@@ -1,5 +1,6 @@
 """What a change of price does to lapse, to the mortality of those who stay, and to value."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,14 +11,16 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxins.errors import InputError
 from jaxins.model.checks import Requirement, Rule, Scalar, as_count, as_floats, enforce, is_traced
 from jaxins.model.model import Model
+from jaxins.pricing.alone import require_finite
 from jaxins.pricing.break_even import BreakEven, smallest_zero
-from jaxins.pricing.case import Case, Past, admit, admit_amount, depends_on_duration
-from jaxins.pricing.contract import TERM, Contract
+from jaxins.pricing.case import Case, admit, admit_amount, depends_on_duration
+from jaxins.pricing.contract import TERM, Contract, term_of
 from jaxins.pricing.maximum import BestPremium, maximise
-from jaxins.pricing.payments import classical_legs, legs_by_duration, term_of
 from jaxins.pricing.search import HIGHEST_RATE
+from jaxins.pricing.settled import Past, Settled
+from jaxins.pricing.values import MortalitySwap
 from jaxins.solvers.base import AbstractSolver
-from jaxins.solvers.life_table import LifeTable, Yearly, hazard_before
+from jaxins.solvers.life_table import Yearly, hazard_before
 from jaxins.status import (
     Result,
     Status,
@@ -95,6 +98,7 @@ def reprice(
         if term is not None and not is_traced(term) and from_year > term:
             raise InputError(f"from_year is {from_year}, but premiums end after year {term:g}")
     case = Case(case.model, case.contract, case.solver, Past(duration, premium / amount, True))
+    require_finite(case.contract, premium)
     columns, status = _table(case.as_policy(case.past), changes)
     raise_on_failure(status)
 
@@ -112,20 +116,6 @@ def reprice(
     return Repricing(changes, premiums, lapse_rate, mortality_ratio, value, blind_value, zero, best)
 
 
-def selection_effect(
-    case: Case, yearly: Yearly, mortality: Float[Array, " years"]
-) -> Float[Array, "years 3"]:
-    """How much the legs would move, by duration, if the same lapses left this mortality behind."""
-
-    def legs(mortality: Array) -> Array:
-        table = LifeTable.of_years(yearly.hazards.at[:, 0].set(mortality))
-        table = table._replace(renewals=yearly.renewals)
-        return classical_legs(case.contract, table, case.model.interest)
-
-    # A difference of two plain life tables, so that their error within each year cancels.
-    return jnp.diff(jax.vmap(legs)(jnp.stack([yearly.hazards[:, 0], mortality])), axis=0)[0]
-
-
 @eqx.filter_jit
 def _table(case: Case, changes: Column) -> tuple[tuple[Column, ...], StatusCode]:
     assert case.past is not None
@@ -137,12 +127,10 @@ def _table(case: Case, changes: Column) -> tuple[tuple[Column, ...], StatusCode]
     unchanged = cohorts.hazards[-1, :, 0]
 
     def row(rate: Scalar, yearly: Yearly) -> tuple[Scalar, ...]:
-        legs = legs_by_duration(case.contract, yearly, force)
-        blind = case.legs_today(legs + selection_effect(case, yearly, unchanged), yearly)
-        legs = case.legs_today(legs, yearly)
-        value, blind_value = (
-            case.contract.sum_insured * (rate * x[0] - x[2]) for x in (legs, blind)
-        )
+        settled = Settled(case.contract, yearly, force, case.past, jnp.int32(Status.OK))
+        swap = MortalitySwap.of(case.contract, yearly, unchanged, case.model.interest)
+        value, _ = settled.value(rate)
+        blind_value, _ = dataclasses.replace(settled, swap=swap).value(rate)
         years, mortality = jnp.arange(len(unchanged)), yearly.hazards[:, 0]
         counts = (years >= year) & (years < term_of(case.contract)) & (mortality > 0)
         reach = jnp.exp(-hazard_before(yearly.killing(force), years >= year))

@@ -1,5 +1,7 @@
 """What surrender costs, and how much of that is adverse selection."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,9 @@ from jaxins.model.rates import StepRate
 from jaxins.pricing.break_even import REPORTED_BY_STATUS, smallest_zero
 from jaxins.pricing.case import Case, admit
 from jaxins.pricing.contract import Contract
-from jaxins.pricing.payments import legs_by_duration
-from jaxins.pricing.reprice import selection_effect
+from jaxins.pricing.values import MortalitySwap
 from jaxins.solvers.base import AbstractSolver, Flows, Times
+from jaxins.solvers.life_table import Yearly
 from jaxins.solvers.steps.sweep import Sweep
 from jaxins.status import Outcome, StatusCode, first_failure, nan_on_failure, raise_on_failure
 
@@ -78,14 +80,12 @@ def _surrender_cost(case: Case) -> SurrenderCost:
 
 
 def _effect_by_year(case: Case, loyal: Case, rate: Scalar) -> tuple[Scalar, StatusCode]:
-    force = case.model.interest.force
-    ((lapsing,), status), ((staying,), other) = (
-        c.yearly(rate, jnp.zeros(()), (case.model.interest,)) for c in (case, loyal)
-    )
-    legs = legs_by_duration(case.contract, lapsing, force)[0]
-    annuity, gross, outgo = legs + selection_effect(case, lapsing, staying.hazards[:, 0])[0]
-    blind = outgo / (annuity - case.contract.profit_margin * gross)
-    return (rate - blind) * case.contract.sum_insured, first_failure(status, other)
+    lapsing, staying = case.settled(rate), loyal.settled(rate)
+    assert isinstance(lapsing.cohort, Yearly) and isinstance(staying.cohort, Yearly)
+    mortality = staying.cohort.hazards[:, 0]
+    swap = MortalitySwap.of(case.contract, lapsing.cohort, mortality, case.model.interest)
+    blind, status = dataclasses.replace(lapsing, swap=swap).break_even_rate()
+    return (rate - blind) * case.contract.sum_insured, first_failure(status, staying.status)
 
 
 def _effect_in_continuous_time(case: Case, loyal: Case, rate: Scalar) -> tuple[Scalar, StatusCode]:

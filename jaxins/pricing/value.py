@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, Int
 
-from jaxins.model.checks import NON_NEGATIVE, Scalar
+from jaxins.model.checks import NON_NEGATIVE, Scalar, is_traced
 from jaxins.model.model import Model
+from jaxins.pricing.alone import require_finite
 from jaxins.pricing.case import Case, admit, admit_amounts
 from jaxins.pricing.contract import Contract
 from jaxins.solvers.base import AbstractSolver
@@ -47,16 +48,18 @@ def expected_return(
     100.0
     """
     case = admit(model, contract, solver)
-    values, status = _returns(case, admit_amounts(premium, "premium"))
+    values, status = _returns(case, premiums := admit_amounts(premium, "premium"))
+    if not is_traced(status) and status.any():
+        require_finite(case.contract, premiums.ravel()[status.argmax()])
     raise_on_failure(status)
     return values
 
 
 def return_at(case: Case, premium: Scalar) -> tuple[Scalar, StatusCode]:
     """VAR at one premium, NaN unless the status is `OK`."""
-    legs = case.legs(premium / case.contract.sum_insured)
-    status = first_failure(unless(NON_NEGATIVE.holds(premium), Status.INVALID_INPUT), legs.status)
-    value = premium * legs.annuity - case.contract.sum_insured * legs.outgo
+    rate = premium / case.contract.sum_insured
+    value, status = case.settled(rate).value(rate)
+    status = first_failure(unless(NON_NEGATIVE.holds(premium), Status.INVALID_INPUT), status)
     return nan_on_failure(value, status), status
 
 

@@ -20,9 +20,18 @@ def leaving_after(renewals: Renewals) -> Float[Array, " years"]:
     return jnp.append(renewals[1:, 0], renewals[-1, 0])
 
 
-def grace_deaths(leaving: Array, in_grace: Array) -> Array:
-    """The deaths of those who have just left, for each life that stayed."""
-    return jnp.expm1(leaving) * in_grace
+class Exits(NamedTuple):
+    deaths: Array
+    lapses: Array
+
+
+def exits_in_grace(left: Array, dying_in_grace: Array) -> Exits:
+    """For each life that stayed at a rise, where the hazard of leaving was `left`.
+
+    A leaver who dies within the days of grace is a death, and is then no longer a lapse.
+    """
+    deaths = jnp.expm1(left) * dying_in_grace
+    return Exits(deaths, -deaths)
 
 
 class Yearly(NamedTuple):
@@ -34,7 +43,7 @@ class Yearly(NamedTuple):
     annuity: Float[Array, " years"]
     exit_values: Float[Array, "years 2"]  # Of 1 per death, and of 1 per lapse.
     hazards: Float[Array, "years 2"]  # The constant forces that give the year's deaths and lapses.
-    inflated: tuple[Array, Array] | None = None  # The annuity and deaths, for expenses that grow.
+    inflated: tuple[Array, ...] = ()  # The annuity and deaths, for any expenses that grow.
     renewals: Renewals | None = None
 
     def killing(self, force: ByYear) -> Float[Array, " years"]:
@@ -49,7 +58,7 @@ class Yearly(NamedTuple):
     @property
     def annual_rates(self) -> tuple[Float[Array, " years"], Float[Array, " years"]]:
         """Of mortality, with the deaths in grace, and of lapse, with those who leave at the end."""
-        extra = 0.0 if self.renewals is None else grace_deaths(*self.renewals.T)
+        extra = 0.0 if self.renewals is None else exits_in_grace(*self.renewals.T).deaths
         mortality, lapse = self.hazards.T
         return extra - jnp.expm1(-mortality), -jnp.expm1(-lapse - self.leaving)
 
@@ -161,7 +170,7 @@ def _flows_with_renewals(
     """On an anniversary, those who leave have left, and their deaths in grace are just to come."""
     hazard, leaving = hazards.sum(axis=1), leaving_after(renewals)
     starting = jnp.exp(-hazard_before(hazard + leaving, np.ones(())))
-    in_grace = grace_deaths(*renewals.T)[:, None] * np.array([1.0, -1.0])
+    in_grace = jnp.column_stack(exits_in_grace(*renewals.T))
     at_end = (jnp.exp(-hazard) * -jnp.expm1(-leaving))[:, None] * np.array([0.0, 1.0])
     exits = starting[:, None] * (in_grace + exprel(-hazard)[:, None] * hazards + at_end)
     year = jnp.minimum(times, len(hazards) - 1).astype(int)

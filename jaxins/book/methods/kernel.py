@@ -5,31 +5,24 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.bases.models import MovedModel
 from jaxins.book.methods.lattice import COARSE, FINE, lattice_covering, nodes_of, with_results
 from jaxins.book.rows import select
 from jaxins.engine.direct import Priced
 from jaxins.engine.rows import Rows
 from jaxins.engine.step_kernel.lattice import Lattice
 from jaxins.engine.step_kernel.secant import Estimates, solve_chunk
-from jaxins.engine.step_kernel.sweep import Loads, kernel_applies, unit_return
+from jaxins.engine.step_kernel.sweep import Loads, loads_of, unit_return
 from jaxins.engine.step_kernel.uniqueness import rises_up_to
-from jaxins.model.checks import Scalar
-from jaxins.model.health import BrownianMotion
 from jaxins.model.model import Model
 from jaxins.pricing.search import HIGHEST_RATE
 from jaxins.runtime.chunks import Advance, map_chunks
 from jaxins.runtime.compiling import cpu_options
 from jaxins.runtime.packing import is_constant
-from jaxins.solvers.steps.layout import steps_of
-from jaxins.solvers.steps.sweep import Sweep
 from jaxins.status import Status
 
 CHUNK = 4096
@@ -41,48 +34,14 @@ _LARGEST_DOUBT = 1e-3
 _Policies = tuple[np.ndarray, np.ndarray, Loads | None]  # Ages, multipliers and expenses.
 
 
-def suits_kernel(assumptions: AbstractAssumptions, rows: Rows) -> Bool[np.ndarray, " policies"]:
-    """Which policies are level, with killing rates at any premium that the kernel can divide by."""
-    is_exact = isinstance(assumptions, MovedModel) and isinstance(assumptions.solver, Sweep)
-    if not (is_exact and kernel_applies(model := assumptions.model)):  # type: ignore[attr-defined]
-        return np.zeros(len(rows.duration), bool)
-    terms = rows.terms
-    plain = (
-        (terms["surrender_values"] == 0)
-        & (terms["premium_schedule"] == 1)
-        & (rows.premium_rate != 0)
-        & (terms["profit_margin"] >= 0)
-        & (rows.timing.frequency == 0)
-        & (terms["benefit_schedule"] == 1)
-        & (terms["planned_schedule"] == 1)
-    )
-    return plain & (rows.lives.multiplier >= np.asarray(_least_multiplier(model)))
-
-
-@eqx.filter_jit
-def _least_multiplier(model: Model) -> Scalar:
-    assert isinstance(model.health, BrownianMotion)
-    steps = steps_of(model, jnp.zeros(()))
-    least_killing = 1e-4 if steps.mortality.dtype == jnp.float64 else 5e-3
-    shortfall = least_killing - model.interest.force - steps.lapse
-    frozen = (model.health.drift == 0) & (model.health.volatility == 0)
-    return jnp.max(
-        jnp.where(frozen, jnp.inf, jnp.where(shortfall > 0, shortfall / steps.mortality, 0))
-    )
-
-
 def price_on_kernel(assumptions: Any, rows: Rows, advance: Advance | None) -> Priced:
     """A policy with any status but `OK` must be solved directly."""
     model = assumptions.model
-    expenses = [rows.terms[f"{kind}_expense"] for kind in ("premium", "initial", "policy", "claim")]
-    margin = rows.terms["profit_margin"]
-    loads = Loads(*expenses) if any(column.any() for column in (*expenses, margin)) else None
-    shares = expenses[0] + margin if margin.any() else expenses[0]
-    rates = _rates(
-        model,
-        (rows.lives.age, rows.lives.multiplier, loads and loads._replace(share=shares)),
-        advance,
-    )
+    expenses, margin = loads_of(rows.terms), rows.terms["profit_margin"]
+    loads = target = expenses if any(column.any() for column in (*expenses, margin)) else None
+    if margin.any():
+        target = expenses._replace(share=expenses.share + margin)
+    rates = _rates(model, (rows.lives.age, rows.lives.multiplier, target), advance)
     returns = rows.premium_rate
     if not np.isnan(returns).all():
         returns = map_chunks(

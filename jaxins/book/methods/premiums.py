@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.book.methods.kernel import price_on_kernel, suits_kernel
+from jaxins.book.methods.choice import Method, method_for
+from jaxins.book.methods.kernel import price_on_kernel
 from jaxins.book.methods.series import Solved, solve_in_bulk
 from jaxins.book.methods.solver import by_style, price_directly
 from jaxins.book.methods.stages import values_at_own_premium
@@ -29,13 +30,16 @@ def price_rows(
     undated = (
         rows.at_issue()._replace(premium_rate=np.nan * rows.premium_rate) if rows.is_dated else rows
     )
-    if assumptions.response is not None:
-        priced, solved = _price_in_bulk(assumptions, rows, advance)
-        left, advance = priced.status == Status.NOT_CONVERGED, None
-    else:
-        if (suited := suits_kernel(assumptions, undated)).any():
-            priced.fill(suited, price_on_kernel(assumptions, select(undated, suited), advance))
-        left = priced.status != Status.OK
+    methods = method_for("premium", assumptions, undated)
+    left = methods == Method.SOLVER
+    if (in_bulk := methods == Method.SERIES).any():
+        found, solved = _price_in_bulk(assumptions, select(rows, in_bulk), advance)
+        priced.fill(in_bulk, found)
+        solved, advance = solved.among(in_bulk), advance if left.any() else None
+        left |= priced.status == Status.NOT_CONVERGED
+    if (suited := methods == Method.KERNEL).any():
+        priced.fill(suited, price_on_kernel(assumptions, select(undated, suited), advance))
+        left |= priced.status != Status.OK
     for style, members in by_style(rows, left):
         priced.fill(members, price_directly(assumptions, select(undated, members), style, advance))
     if rows.is_dated and (valued := paying & np.isnan(priced.returns)).any():
@@ -64,9 +68,8 @@ def _price_in_bulk(
     rates, references, finding = solved.roots
     value(rows._replace(reference_rate=references), paying & ~known & (references > 0))
     failed = (finding > Finding.NO_ROOT) | (paying & ~np.isfinite(returns))
-    status = np.where(failed, Status.NOT_CONVERGED, finding * np.int8(Status.NO_BREAK_EVEN)).astype(
-        np.int8
-    )
+    outcomes = Status.NOT_CONVERGED, Status.NO_BREAK_EVEN
+    status = np.select([failed, finding == Finding.NO_ROOT], outcomes, Status.OK).astype(np.int8)
     rates = np.where(status == Status.OK, rates, np.nan)
     return Priced(rates, returns, references, status), solved
 

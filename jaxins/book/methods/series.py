@@ -84,6 +84,14 @@ class Solved(NamedTuple):
     bands: Bands  # Those of each policy's last series.
     shape: Shape
 
+    def among(self, members: np.ndarray) -> "Solved":
+        """For all of a group, of which these were the `members`. The others have no finding."""
+        if members.all():
+            return self
+        roots, bands = select((self.roots, self.bands), np.maximum(np.cumsum(members) - 1, 0))
+        finding = np.where(members, roots.finding, np.int8(Finding.NO_VALUE))
+        return Solved(roots._replace(finding=finding), bands, self.shape)
+
 
 def solve_in_bulk(assumptions: AbstractAssumptions, rows: Rows, advance: Advance | None) -> Solved:
     """A policy whose finding is neither `ROOT` nor `NO_ROOT` must be solved directly."""

@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.models import MovedModel
-from jaxins.book.rows import select
+from jaxins.book.rows import select, where_size_matters
 from jaxins.engine.direct import Priced, Style, solved_parts, solved_price
 from jaxins.engine.rows import Rows, spelt_out
-from jaxins.pricing.contract import TIMINGS
-from jaxins.pricing.payments import PARTS
+from jaxins.pricing.ledger import parts_of, with_built_in
+from jaxins.pricing.timing import CLAIM_TIMINGS, LAPSE_TIMINGS
 from jaxins.runtime.chunks import Advance, map_chunks, shared_out
 from jaxins.runtime.packing import Numbers, kinds_of
 from jaxins.solvers.marching import AbstractMarchingSolver
@@ -23,31 +23,33 @@ from jaxins.solvers.marching import AbstractMarchingSolver
 _NUMBERS_PER_CHUNK = 2**15
 
 
-def is_for_solver(assumptions: AbstractAssumptions, rows: Rows) -> bool:
-    """Whether a group's values are the solver's, rather than stage 2's on its annual rates.
-
-    The two agree where the cohorts share a grid of yearly steps, and stage 2 is quicker. Elsewhere
-    only the solver sees how the forces move within a year, but it knows only anniversaries.
-    """
-    return assumptions.response is None and not rows.is_dated
-
-
 def by_style(rows: Rows, members: np.ndarray) -> Iterator[tuple[Style, np.ndarray]]:
     if not members.any():
         return
-    first, kind = kinds_of(rows.timing[:3])
+    conventions = rows.timing._replace(inflation=None)
+    first, kind = kinds_of(conventions)
+    lapse_timings = {point: name for name, point in LAPSE_TIMINGS.items()}
+    claim_timings = {point: name for name, point in CLAIM_TIMINGS.items()}
     for number in np.flatnonzero(np.bincount(kind[members])):
-        frequency, *points = (column[first[number]] for column in rows.timing[:3])
-        lapse, claim = (
-            next(k for k in x if x[k] == p) for x, p in zip(TIMINGS.values(), points, strict=True)
+        own = select(conventions, first[number])
+        style = Style(
+            int(own.frequency) or None,
+            lapse_timings[own.lapse_at_end],
+            claim_timings[own.claim_point],
         )
-        yield (int(frequency) or None, lapse, claim), members & (kind == number)
+        yield style, members & (kind == number)
 
 
 def distinct_policies(rows: Rows, *others: Any) -> tuple[Numbers, Numbers]:
     """`kinds_of` policies, per unit of sum insured."""
     patterns = {name: pattern.row for name, pattern in rows.patterns.items()}
-    return kinds_of((rows._replace(patterns=patterns, sum_insured=None, count=None), others))
+    return kinds_of(
+        (
+            rows._replace(patterns=patterns, sum_insured=None, count=None),
+            where_size_matters(rows, rows.sum_insured),
+            others,
+        )
+    )
 
 
 def map_distinct(
@@ -70,15 +72,15 @@ def _chunk_size(assumptions: AbstractAssumptions, style: Style) -> int:
         return 32
     # Each policy carries its own copy of the model.
     numbers = sum(x.size for x in jax.tree.leaves(assumptions.model) if eqx.is_array(x))
-    is_slow = style[0] or isinstance(assumptions.solver, AbstractMarchingSolver)
+    is_slow = style.frequency or isinstance(assumptions.solver, AbstractMarchingSolver)
     return int(np.clip(_NUMBERS_PER_CHUNK // numbers, 1, 4 if is_slow else 128))
 
 
 def parts_directly(
     assumptions: AbstractAssumptions, rows: Rows, advance: Advance | None
 ) -> Float[np.ndarray, "policies parts"]:
-    """Each of `PARTS`, per unit of sum insured. A failure is infinite if the value is, else NaN."""
-    found = np.empty((len(rows.duration), len(PARTS)))
+    """As `block_parts` gives them. A failure is infinite if the value is, and else NaN."""
+    found = np.empty((len(rows.duration), len(parts_of(with_built_in(assumptions.payments)))))
     for style, members in by_style(rows, np.ones(len(found), bool)):
         solve, size = (
             functools.partial(solved_parts, assumptions, style),

@@ -9,13 +9,14 @@ from jaxtyping import Float
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.book.cells import Plan, Shape
 from jaxins.book.layout import Layout
-from jaxins.book.methods.stages import is_on_tables, with_motion
+from jaxins.book.methods.choice import Method, method_for
+from jaxins.book.methods.stages import with_motion
 from jaxins.book.rows import model_points, select
-from jaxins.engine.derivatives import EXPENSES
 from jaxins.engine.rows import Rows
 from jaxins.engine.series import Bands
 from jaxins.engine.totals import Numbers, motion_slopes, premium_slopes, value_slopes
 from jaxins.model.names import leaves_by_name
+from jaxins.pricing.ledger import expense_terms
 from jaxins.runtime.chunks import Advance, at_once, summed_over_blocks
 from jaxins.runtime.compiling import compiled
 from jaxins.runtime.memory import release_memory
@@ -39,11 +40,14 @@ def total_slopes(
     """
     widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
     assumptions = with_motion(assumptions)
-    known = leaves_by_name(assumptions) | {n: np.zeros((2, widths.get(n, 1))) for n in EXPENSES}
+    known = leaves_by_name(assumptions) | {
+        n: np.zeros((2, widths.get(n, 1))) for n in expense_terms()
+    }
     motion = [path for path in known if path.startswith("motion.")]
     numbers = {path: known[path] for path in (*paths, *motion)}
     weights = rows.count * rows.sum_insured
-    paid, on_tables = ~np.isnan(rows.premium_rate), is_on_tables(assumptions, rows)
+    paid = ~np.isnan(rows.premium_rate)
+    on_tables = method_for("value", assumptions, rows) == Method.TABLES
 
     def of_premiums() -> Numbers:
         plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3

@@ -23,7 +23,7 @@ from jaxins.errors import InputError
 from jaxins.fields.policies import Policies
 from jaxins.model.renewal import BY_ROUND, MIDDLE_AGE
 from jaxins.model.table import CLOSING_HAZARD
-from jaxins.solvers.life_table import grace_deaths
+from jaxins.solvers.life_table import exits_in_grace
 from jaxins.solvers.special import exprel
 
 Numbers = dict[str, Any]
@@ -121,7 +121,7 @@ class Study(eqx.Module):
         else:
             exposed = exprel(-mortality - lapse)
             lapses = lapse * exposed + jnp.exp(-mortality - lapse) * (1 - staying)
-        deaths = mortality * exposed + level * grace_deaths(*renewal)
+        deaths = mortality * exposed + level * exits_in_grace(*renewal).deaths
         exposed = 1.0 if self.conventions.initial_exposure else exposed
         return jnp.stack([deaths / exposed, lapses / exposed, lapses], axis=1)
 

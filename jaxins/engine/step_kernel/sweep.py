@@ -4,7 +4,7 @@ It follows the paper's z = γ + u · exp(-slow · ...) + v · exp(-fast · ...) 
 every killing rate to be clearly positive. `Sweep` has no such limit, and takes over elsewhere.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -69,6 +69,14 @@ class Loads(NamedTuple):
     initial: Scalar
     yearly: Scalar
     claim: Scalar
+
+
+KERNEL_EXPENSES = ("premium_expense", "initial_expense", "policy_expense", "claim_expense")
+"""The terms that are `Loads`. Besides these and a margin, the kernel knows none of a contract."""
+
+
+def loads_of(terms: Mapping[str, Scalar]) -> Loads:
+    return Loads(*(terms[name] for name in KERNEL_EXPENSES))
 
 
 def unit_return(

@@ -13,6 +13,7 @@ from jaxins.bases.models import as_basis
 from jaxins.bases.ranges import at_range_ends
 from jaxins.book.options import VALUING, BookOptions, Options
 from jaxins.book.portfolio import Portfolio
+from jaxins.book.products import Contracts
 from jaxins.book.rate_tables import key_columns
 from jaxins.book.scales import FINDINGS, can_change, number_keys
 from jaxins.book.schedules import with_multiples
@@ -26,7 +27,7 @@ from jaxins.portfolio.differentiable import prepared
 from jaxins.portfolio.optimise.curves import Limits, Paths
 from jaxins.portfolio.optimise.result import BestPrices
 from jaxins.portfolio.optimise.search import Groups, Search, outcome_of
-from jaxins.pricing.contract import LONGEST_TERM, Contract
+from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.runtime.devices import on_platform
 from jaxins.runtime.packing import kinds_of
 
@@ -45,7 +46,7 @@ def optimise_prices(
     graded: int = 1,
     retain: float = 0.0,
     smooth: float | None = None,
-    contract: Contract | None = None,
+    contract: Contracts = None,
     max_steps: int = 200,
     device: str | None = None,
     progress: Callable[[str], None] | None = None,
