@@ -88,35 +88,32 @@ def direct_slopes(
     def one(row: Rows, rate: Scalar) -> Slopes:
         local, life = assumptions.local(row.lives)
 
-        def returns(numbers: list[Array], rate: Scalar) -> tuple[Array, Array]:
+        def returns(numbers: list[Array], price: Scalar, paid: Scalar) -> Float[Array, "3"]:
+            """Lapse responds to the `price`, and the premium that is `paid` is the same."""
             own, policy = _with_numbers(local, row._replace(lives=life), names, numbers)
             case, _ = case_of(own, policy, style)
 
-            def at(rate: Scalar, duration: Scalar, margin: Scalar) -> Array:
-                past = Past(duration, rate) if case.by_year else None
+            def surplus(price: Scalar, paid: Scalar, duration: Scalar, margin: Scalar) -> Scalar:
+                past = Past(duration, price) if case.by_year else None
                 priced = eqx.tree_at(lambda case: case.contract.profit_margin, case, margin)
-                settled = priced.as_policy(past).settled(rate)
-                # With lapse held, the slope in the premium is the annuity.
-                return jnp.stack(jax.jvp(settled.surplus, (rate,), (jnp.ones_like(rate),)))
+                return priced.as_policy(past).settled(price).surplus(paid)
 
-            pairs = (
-                (rate, row.premium_rate),
-                (0.0, 0.0 if row.is_dated else row.duration),
-                (row.terms["profit_margin"], 0.0),
-            )
-            (target, annuity), (value, _) = jax.vmap(at)(*map(jnp.array, pairs))
+            at_issue = price, paid, 0.0, row.terms["profit_margin"]
+            today = row.premium_rate, row.premium_rate, 0.0 if row.is_dated else row.duration, 0.0
+            target, value = jax.vmap(surplus)(*map(jnp.array, zip(at_issue, today, strict=True)))
             value = _dated_value(own, case, policy) if row.is_dated else value
             lapse: Any = case.model.lapse
-            reference = jnp.log(lapse.reference) if own.has_references else 0 * rate
-            return jnp.stack([target, value, reference]), annuity
+            reference = jnp.log(lapse.reference) if own.has_references else 0 * price
+            return jnp.stack([target, value, reference])
 
-        (slopes, by_rate), annuity = jax.jacrev(returns, (0, 1), has_aux=True)(
-            _numbers_of(local, row, names), rate
+        slopes, by_price, by_paid = jax.jacrev(returns, (0, 1, 2))(
+            _numbers_of(local, row, names), rate, rate
         )
         target, value, reference = jax.vmap(_flat)(slopes)
+        feedback, annuity = by_price[0], by_paid[0]
         # Lapse sees the premium over its reference, so a reference that moves is feedback too.
-        held = target + rate * (by_rate[0] - annuity) * reference
-        found = -target / by_rate[0], -held / annuity, value
+        held = target + rate * feedback * reference
+        found = -target / (annuity + feedback), -held / annuity, value
         return Slopes(*found, 0 * rate, 0 * rate, jnp.isfinite(jnp.stack(found)).all())
 
     return jax.vmap(one)(rows, rates)

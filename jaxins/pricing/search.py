@@ -113,7 +113,10 @@ def next_zero(
 def implicit_zero(function: Callable[[Scalar], Scalar], found: Scalar) -> Scalar:
     """A zero that is already known, with the derivatives of the implicit function theorem."""
     return jax.lax.custom_root(
-        function, found, lambda _, found: found, lambda linear, y: y / linear(jnp.ones_like(y))
+        lambda x: function(x),  # JAX hashes it, and a module's method cannot be hashed.
+        found,
+        lambda _, found: found,
+        lambda linear, y: y / linear(jnp.ones_like(y)),
     )
 
 
