@@ -11,6 +11,7 @@ from jaxins.bases.models import as_basis
 from jaxins.book.options import VALUING, BookOptions, Options
 from jaxins.book.portfolio import Portfolio
 from jaxins.book.products import Contracts
+from jaxins.book.undefined import undefined_payments
 from jaxins.errors import gathering_warnings, strictly, warn
 from jaxins.fields.audit import Audit, Findings, Kind, Tally
 from jaxins.model.display import Described
@@ -86,6 +87,7 @@ class Checker:
     ) -> Any:
         """The policies with their statuses."""
         portfolio = Portfolio.of(basis, policies, contract, options, VALUING)
+        portfolio.policies.problems |= undefined_payments(portfolio.groups, portfolio.is_valued)
         self.audit.note(_implausible(portfolio), portfolio.is_valued)
         if (identifiers := portfolio.policies.columns.get("policy_id")) is not None:
             self._identifiers.append(identifiers.cast(pl.String).drop_nulls())
