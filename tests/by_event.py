@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 
 def events(policy, deaths, lapses):
-    """Each event's name, policy year from 0, time from today, chance, and whether it closes a period.
+    """Each event, its policy year from 0, time from today, chance, and if it closes a period.
 
     `deaths` and `lapses` give a policy year's annual rates. Lapses come on due dates, after deaths.
     """

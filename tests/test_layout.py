@@ -49,6 +49,21 @@ def test_imports_point_down_the_layers():
             assert own > HEIGHT["pricing"] or package not in ("polars", "matplotlib", "typer"), path
 
 
+def test_the_runtime_knows_no_insurance_and_the_engine_does_no_work_on_the_host():
+    for path in PACKAGE.glob("runtime/*.py"):
+        own = (name for name in imported(path) if name.startswith("jaxins"))
+        assert all(name.startswith(("jaxins.runtime", "jaxins.errors")) for name in own), path
+    host = ("polars", "threading", "concurrent", "jaxins.runtime", "jaxins.fields", "jaxins.errors")
+    for path in PACKAGE.glob("engine/**/*.py"):
+        assert not [name for name in imported(path) if name.startswith(host)], path
+
+
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.glob("**/*.py"))
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1 and name[0] != "_"} == set()
+
+
 def test_fields_need_no_jax():
     modules = ", ".join(f"jaxins.fields.{path.stem}" for path in PACKAGE.glob("fields/[a-z]*.py"))
     code = f"import sys, {modules}; print('jax' in sys.modules)"

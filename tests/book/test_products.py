@@ -140,7 +140,7 @@ def test_a_threshold_holds_at_the_very_premium():
 
 
 def test_what_a_payment_cannot_read_or_work_out_is_named():
-    with pytest.raises(ji.InputError, match="own reads retension.*write retention if you mean"):
+    with pytest.raises(ji.InputError, match=r"own reads retension.*write retention if you mean"):
         with_payment("retension", book=SIMPLE | {"retention": [1, 2]})
     with pytest.raises(ji.InputError, match="no payment reads the surender_values table"):
         with_payment("1", rates={"surender_values": CASH})

@@ -213,7 +213,7 @@ def test_one_contract_names_what_a_payment_lacks_and_where_it_fails():
         contract = contract_of(payments, frequency=1, term=5, columns=columns)
         return ji.expected_return(model, contract, 1500, solver)
 
-    with pytest.raises(ji.InputError, match="own reads premiums_payd.*write premiums_paid"):
+    with pytest.raises(ji.InputError, match=r"own reads premiums_payd.*write premiums_paid"):
         value("premiums_payd")
     with pytest.raises(ji.InputError, match=r"reads issue_age.*Contract\(columns="):
         value("age")
