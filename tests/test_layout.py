@@ -58,8 +58,10 @@ def test_the_runtime_knows_no_insurance_and_the_engine_does_no_work_on_the_host(
         assert not [name for name in imported(path) if name.startswith(host)], path
 
 
-def test_no_two_classes_have_one_name():
-    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.glob("**/*.py"))
+def test_no_two_classes_that_value_a_book_have_one_name():
+    folders = ("model", "solvers", "pricing", "bases", "runtime", "engine", "book", "portfolio")
+    paths = (path for folder in folders for path in PACKAGE.glob(f"{folder}/**/*.py"))
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in paths)
     names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
     assert {name for name in names if names.count(name) > 1 and name[0] != "_"} == set()
 

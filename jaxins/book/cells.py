@@ -39,7 +39,7 @@ class CellLayout(NamedTuple):
     cohorts: Int[np.ndarray, "*blocks cohorts"]
 
 
-class Plan(NamedTuple):
+class CellPlan(NamedTuple):
     rows: Rows
     bands: Bands
     shape: Shape

@@ -22,7 +22,7 @@ from jaxins.pricing.payments import Payments, in_order
 PER = 1000  # A formula reads a rate table as it is written.
 
 
-class Reading(NamedTuple):
+class NameValues(NamedTuple):
     """A name's value for each policy. It is NaN for one that lacks it."""
 
     level: Column
@@ -56,17 +56,17 @@ def with_payments(
     return rows, payments
 
 
-def with_name(rows: Rows, name: str, reading: Reading) -> Rows:
+def with_name(rows: Rows, name: str, reading: NameValues) -> Rows:
     patterns = rows.patterns if reading.pattern is None else rows.patterns | {name: reading.pattern}
     return rows._replace(terms=rows.terms | {name: reading.level}, patterns=patterns)
 
 
 def read_name(
     name: str, rows: Rows, policies: Policies, products: Products, readers: Mask
-) -> Reading | None:
+) -> NameValues | None:
     """A policy's own entry, or else its rate table's, or else its contract's. `None` if unknown."""
     if name in (own := {"issue_age": rows.lives.age, "frequency": rows.timing.frequency}):
-        return Reading(1.0 * own[name])
+        return NameValues(1.0 * own[name])
     column, tables = _column_for(name, policies, readers), products.tables([plain_name(name)])
     defaults = [product.contract.columns.get(name) for product in products.all]
     if column is not None and tables:
@@ -90,9 +90,9 @@ def read_name(
         policies.findings.assume(readers & ~has_own, f"no {name}, so that of the contract")
     whole = stacked_tables(by_year)
     if whole.shape[1] == 1:
-        return Reading(level * whole[row, 0])
+        return NameValues(level * whole[row, 0])
     level = np.where(np.isnan(whole[row, 0]), np.nan, level)
-    return Reading(level, Pattern(np.nan_to_num(whole), np.where(readers, row, 0)))
+    return NameValues(level, Pattern(np.nan_to_num(whole), np.where(readers, row, 0)))
 
 
 def _column_for(

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from jaxins.book.payments import Reading, read_name
+from jaxins.book.payments import NameValues, read_name
 from jaxins.book.portfolio import Portfolio
 from jaxins.book.rate_tables import TARGETS
 from jaxins.errors import InputError
@@ -15,7 +15,7 @@ from jaxins.fields.units import split_header
 from jaxins.pricing.contract import KNOWN_NAMES
 
 
-def all_readings(portfolio: Portfolio) -> dict[str, Reading]:
+def all_readings(portfolio: Portfolio) -> dict[str, NameValues]:
     """By `plain_name`. A policy that lacks an entry or a rate has NaN, and no problem as yet."""
     products, columns, headers = portfolio.products, dict(portfolio.policies.columns), {}
     for cells in portfolio.unused:

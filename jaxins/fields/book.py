@@ -73,23 +73,38 @@ def read_columns(
 
 
 def as_free_numbers(policies: Policies, names: Iterable[str]) -> None:
-    """Parse the columns that payments read. Each may be an amount or a ratio, as its unit shows.
+    """Parse the columns that payments read, unless they are fields."""
+    for name in {*names} & policies.columns.keys() - POLICY.keys():
+        cells = policies.columns[name]
+        if is_text(cells):
+            text = cells.cast(pl.String).str.strip_chars()
+            grouped = text.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$").fill_null(False)
+            if grouped.sum() == text.str.contains(".", literal=True).sum():
+                policies.findings.doubt(
+                    grouped.to_numpy(),
+                    f"in the column {name}, the point in {{codes}} is taken as a decimal mark",
+                    f"to follow the file's notation, give read_policies numbers=[{name!r}]",
+                    text,
+                )
+        policies.columns[name] = free_numbers(cells, name, policies.header(name))
+
+
+def free_numbers(cells: pl.Series, name: str, header: str, mark: str | None = None) -> pl.Series:
+    """A column that may be an amount or a ratio, as its unit shows.
 
     A name that has the unit in it, such as `share_pct`, reads the column as it is written.
     """
-    for name in {*names} & policies.columns.keys() - POLICY.keys():
-        cells, header = policies.columns[name], policies.header(name)
-        if cells.dtype == pl.Boolean:
-            cells = cells.cast(pl.Float64)
-        units = {unit.name for unit in split_header(header)[1]}
-        if not units or split_header(name)[1]:
-            header, units = "that a payment reads", set()
-        dimension = AMOUNT
-        if "per 1,000" in units:
-            dimension = PER_THOUSAND
-        elif units - AMOUNT.factors.keys() or (not units and _has_shares(cells)):
-            dimension = RATIO
-        policies.columns[name] = in_standard_unit(cells, dimension, header)
+    if cells.dtype == pl.Boolean:
+        return cells.cast(pl.Float64)
+    units = {unit.name for unit in split_header(header)[1]}
+    if not units or split_header(name)[1]:
+        header, units = "that a payment reads", set()
+    dimension = AMOUNT
+    if "per 1,000" in units:
+        dimension = PER_THOUSAND
+    elif units - AMOUNT.factors.keys() or (not units and _has_shares(cells)):
+        dimension = RATIO
+    return in_standard_unit(cells, dimension, header, mark)
 
 
 def _has_shares(cells: pl.Series) -> bool:

@@ -14,14 +14,14 @@ import polars as pl
 
 from jaxins.errors import InputError, InputWarning, warn
 from jaxins.fields.audit import Audit, Findings
-from jaxins.fields.book import ignored_in_vain, standing_columns
+from jaxins.fields.book import free_numbers, ignored_in_vain, standing_columns
 from jaxins.fields.lookalikes import judge_headers
 from jaxins.fields.names import Field, names_in, recognise
 from jaxins.fields.numbers import field_of, plain_numbers, states_scale
 from jaxins.fields.policies import without_ignored
 from jaxins.fields.policy import CLASS_FIELDS, POLICY, STANDING, lacking, require
 from jaxins.fields.spellings import derive, spelt
-from jaxins.fields.units import AMOUNT_A_YEAR, header_factors, split_header
+from jaxins.fields.units import AMOUNT, AMOUNT_A_YEAR, header_factors, split_header
 from jaxins.io.dates import Dates
 from jaxins.io.files import PathLike
 from jaxins.io.numbers import Numbers
@@ -49,11 +49,12 @@ class PolicyFile:
     units_row: int | None
 
 
-def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
+def read_policies(path: PathLike, *, numbers: Sequence[str] = (), **reading: Any) -> pl.DataFrame:
     r"""Read policies from CSV, xlsx or Parquet.
 
     Args:
         path: The file.
+        numbers: Further columns to read as numbers in the file's notation, for payments.
         reading: Keywords that settle what a file leaves open: `columns`, `ignore`, `sheet`,
             `encoding`, `decimal`, `dates`, `totals`, `recode`, `fill`, `skip` and `bands`. The
             manual's page on files explains each.
@@ -70,8 +71,10 @@ def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
     >>> ji.read_policies(path).select("issue_age", "sum_insured", "term").row(0)
     (40.0, 1000.0, 10.0)
     """
-    choices = Reading(**reading)
-    batches = [*policy_batches(Path(path), choices, "if settled")]
+    choices, numbers = Reading(**reading), [numbers] if isinstance(numbers, str) else numbers
+    batches = [*policy_batches(Path(path), choices, "if settled", numbers)]
+    for name in {*numbers} - recognise(batches[0].frame.columns, _free_fields(numbers)).keys():
+        warn(f"numbers={name!r} changes nothing, as there is no such column")
     frame = pl.concat((batch.frame for batch in batches), how="vertical_relaxed")
     warn(*ignored_in_vain(frame.columns, choices.ignore))
     # Under their own names, the ignored columns would be taken up again by the next job.
@@ -88,14 +91,16 @@ def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
     return frame
 
 
-def policy_batches(path: Path, reading: Reading, dates: DateUse) -> Iterator[PolicyFile]:
+def policy_batches(
+    path: Path, reading: Reading, dates: DateUse, numbers: Sequence[str] = ()
+) -> Iterator[PolicyFile]:
     """Batches are large, because each has its cohorts followed anew.
 
     Later ones are half the size of the first, which leaves room for the programs compiled for it.
     """
     waiting: list[PolicyFile] = []
     share = 1.0
-    for part in _Reader(path, reading, dates).parts():
+    for part in _Reader(path, reading, dates, numbers).parts():
         rows = part.frame.height + sum(x.frame.height for x in waiting)
         size = sum(x.frame.estimated_size() for x in waiting)
         if waiting and max(rows / BATCH_ROWS, size / _BATCH_BYTES) > share:
@@ -104,6 +109,10 @@ def policy_batches(path: Path, reading: Reading, dates: DateUse) -> Iterator[Pol
         waiting.append(part)
     del part
     yield _emptied(waiting)
+
+
+def _free_fields(names: Sequence[str]) -> dict[str, Field]:
+    return {name: Field(AMOUNT) for name in names}
 
 
 def _emptied(parts: list[PolicyFile]) -> PolicyFile:
@@ -129,7 +138,8 @@ def _warn_of_title(sheet: Sheet, headers: dict[str, str]) -> None:
 class _Reader:
     """One file's batches. What the first of them settles, it keeps for the rest."""
 
-    def __init__(self, path: Path, reading: Reading, date_use: DateUse):
+    def __init__(self, path: Path, reading: Reading, date_use: DateUse, numbers: Sequence[str]):
+        self.free_fields = _free_fields(numbers)
         self.path, self.reading, self.date_use = path, reading, date_use
         self.numbers = Numbers(reading, self._anew)
         self.dates = Dates(reading.dates, self._anew)
@@ -172,6 +182,7 @@ class _Reader:
         frame = sheet.as_stored().with_columns(
             *self.numbers.read(sheet, {header: POLICY[name] for name, header in headers.items()}),
             *self._dates(sheet, headers | standing),
+            *self._free_numbers(sheet, [x for x in wanted if x not in headers.values()]),
         )
         frame = frame.rename({header: name for name, header in headers.items()})
 
@@ -198,6 +209,17 @@ class _Reader:
             derived.sources,
             sheet.units_row,
         )
+
+    def _free_numbers(self, sheet: Sheet, headers: list[str]) -> Iterator[pl.Series]:
+        """A unit that stays in the header is left for the job to apply."""
+        for name, header in recognise(headers, self.free_fields).items():
+            if split_header(header)[1]:
+                cells = self._in_plain_form(sheet, header)
+                numbers = cells.cast(pl.Float64, strict=False)
+                yield numbers if numbers.count() == cells.count() else cells
+            else:
+                (cells,), mark = self.numbers.cells(sheet, [header])
+                yield free_numbers(cells, name, sheet.label(header), mark).alias(header)
 
     def _in_plain_form(self, sheet: Sheet, header: str) -> pl.Series:
         (cells,), mark = self.numbers.cells(sheet, [header])

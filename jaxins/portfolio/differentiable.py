@@ -19,7 +19,7 @@ from jaxins.book.methods.premiums import with_premiums
 from jaxins.book.methods.solver import by_style, distinct_policies
 from jaxins.book.methods.stages import is_for_solver, with_motion
 from jaxins.book.options import PREPARING, BookOptions, Options
-from jaxins.book.payments import Reading, with_name
+from jaxins.book.payments import NameValues, with_name
 from jaxins.book.portfolio import Portfolio
 from jaxins.book.products import Contracts
 from jaxins.book.readings import all_readings
@@ -67,7 +67,7 @@ class Book(eqx.Module):
     parts: tuple[_Part, ...]
     ended: Int[Any, " some"]  # The rows that have reached their term.
     groups: Int[Any, " policies"] | None  # If prices are by group, each policy's.
-    readings: dict[str, Reading]  # What payments that come later may read.
+    readings: dict[str, NameValues]  # What payments that come later may read.
     payment_names: tuple[str, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
     prices: int = eqx.field(static=True)  # How many may differ.

@@ -104,7 +104,7 @@ def evaluated(amount: Amount, names: Mapping[str, Array]) -> Array:
         return jnp.asarray(amount(SimpleNamespace(**dict(zip(names, values, strict=True)))), float)
 
     with jax.default_matmul_precision("highest"):
-        return jnp.vectorize(of_one)(*names.values())
+        return jnp.vectorize(of_one)(*names.values()) if names else of_one()
 
 
 def describe_amount(amount: Amount) -> str:

@@ -21,7 +21,7 @@ from jaxins.pricing.values import weighted
 from jaxins.solvers.base import AbstractSolver
 from jaxins.solvers.life_table import hazard_before, lived
 from jaxins.solvers.marching import LONGEST_HORIZON
-from jaxins.solvers.monte_carlo.lives import Exits, simulate_exits
+from jaxins.solvers.monte_carlo.lives import SimulatedExits, simulate_exits
 from jaxins.solvers.monte_carlo.paths import PerLife, States, starting_states, uniforms
 from jaxins.solvers.monte_carlo.solver import MonteCarlo
 from jaxins.solvers.special import exprel
@@ -191,7 +191,7 @@ def _lives(
     )
 
 
-def _present_values(case: Case, premium: Scalar, exits: Exits) -> PerLife:
+def _present_values(case: Case, premium: Scalar, exits: SimulatedExits) -> PerLife:
     """The years that each life completed, and then the one in which it left."""
     contract, years = case.contract, jnp.arange(LONGEST_HORIZON + 1)
     forces = in_year(case.model.interest.force, years)

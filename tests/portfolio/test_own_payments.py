@@ -165,6 +165,7 @@ def repriced_by_hand(policy, multiple, from_year):
     return value_by_hand(policy, price=lambda year: multiple if year >= from_year - 1 else 1.0)
 
 
+@pytest.mark.filterwarnings("ignore:without --renewal")
 def test_the_best_price():
     best = ji.optimise_prices(BASIS, BOOK, contract=CONTRACT, from_year=5, highest=10)
 
@@ -233,7 +234,9 @@ def test_payments_that_repeat_the_built_in_ones_give_the_same_results(name):
     """The kernel, a solver's own years and a renewal's exits must all know of payments."""
     basis, terms, book = ji.load_basis("standard"), {}, {"issue_age": [40], "sum_insured": [1e5]}
     if name == "renewal":
-        basis = ji.anchored_basis(MORTALITY, LAPSE, 0.04, renewal="predicted", grace_days=30)
+        basis = ji.anchored_basis(
+            MORTALITY, LAPSE, 0.04, health_spread=0.6, renewal="predicted", grace_days=30
+        )
         terms = {"frequency": 2, "term": 8, "premium_schedule": [1, 1, 1, 3]}
         book |= {"premium": [900.0], "duration": [1.3]}
     own = {"settling": ji.Payment("death", 5000), "cash": ji.Payment("lapse", 200)}

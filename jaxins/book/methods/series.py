@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxins.bases.anchoring import AnchoredTables
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.book.cells import Plan, Shape
+from jaxins.book.cells import CellPlan, Shape
 from jaxins.book.methods.stages import with_motion
 from jaxins.book.rows import select
 from jaxins.engine.roots import Finding, Roots, block_roots
@@ -61,7 +61,7 @@ def _next_bands(bands: Bands, lives: Lives, finding: np.ndarray) -> Bands:
     )
 
 
-def _first_plan(assumptions: AbstractAssumptions, rows: Rows) -> Plan:
+def _first_plan(assumptions: AbstractAssumptions, rows: Rows) -> CellPlan:
     """With the nodes that follow the fewest cohorts. Only tables are smooth in the issue age."""
     count = len(rows.duration)
     (least, most) = np.log([f(rows.lives.multiplier) for f in (np.min, np.max)])
@@ -76,7 +76,7 @@ def _first_plan(assumptions: AbstractAssumptions, rows: Rows) -> Plan:
 
     ages = (1, _AGE_NODES) if isinstance(assumptions, AnchoredTables) else (1,)
     nodes = min(itertools.product(ages, (1, 4 * math.ceil(2 + 1.3 * spread[1]))), key=cost)
-    return Plan.of(rows, _first_bands(rows.lives, nodes, spread), nodes)
+    return CellPlan.of(rows, _first_bands(rows.lives, nodes, spread), nodes)
 
 
 class Solved(NamedTuple):
@@ -114,7 +114,9 @@ def solve_in_bulk(assumptions: AbstractAssumptions, rows: Rows, advance: Advance
         if not len(left := left[room > 1]):
             break
         own, last, finding = select((rows, bands, roots.finding), left)
-        again = Plan.of(own, _next_bands(last, own.lives, finding), plan.shape.nodes, plan.shape)
+        again = CellPlan.of(
+            own, _next_bands(last, own.lives, finding), plan.shape.nodes, plan.shape
+        )
         bands = Bands(*(np.require(x, requirements=["W", "O"]) for x in bands))
         for whole, part in zip(
             (*roots, *bands), (*_map_cells(solve, again, None), *again.bands), strict=True
@@ -123,7 +125,9 @@ def solve_in_bulk(assumptions: AbstractAssumptions, rows: Rows, advance: Advance
     return Solved(roots, bands, plan.shape)
 
 
-def _map_cells(function: Callable[[Cells], Roots], plan: Plan, advance: Advance | None) -> Roots:
+def _map_cells(
+    function: Callable[[Cells], Roots], plan: CellPlan, advance: Advance | None
+) -> Roots:
     progress = shared_out(advance, len(plan.places), len(plan.layout.cohorts))
     found = map_chunks(lambda own: function(plan.cells(own)), (plan.layout,), None, progress)
     return Roots(*(column.ravel()[plan.places] for column in found))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.book.cells import Plan, Shape
+from jaxins.book.cells import CellPlan, Shape
 from jaxins.book.layout import Layout
 from jaxins.book.methods.choice import Method, method_for
 from jaxins.book.methods.stages import with_motion
@@ -50,7 +50,7 @@ def total_slopes(
     on_tables = method_for("value", assumptions, rows) == Method.TABLES
 
     def of_premiums() -> Numbers:
-        plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
+        plan, measures = CellPlan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
         solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
         found = summed_over_blocks(
             lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),

@@ -14,7 +14,7 @@ from jaxins.solvers.monte_carlo.paths import PerLife, States, move, noise_shape,
 from jaxins.status import Status, StatusCode, first_failure, unless
 
 
-class Exits(NamedTuple):
+class SimulatedExits(NamedTuple):
     """When each life left, and whether by death. The time is infinite if it outlasted the run."""
 
     time: PerLife
@@ -29,21 +29,21 @@ def simulate_exits(
     key: PRNGKeyArray,
     steps_per_year: int,
     until: Scalar,
-) -> Exits:
+) -> SimulatedExits:
     """Follow lives from these states, on the time steps that `MonteCarlo` uses."""
     lives, shape, width = len(starts), starts.shape[1:], jnp.asarray(1 / steps_per_year)
     noise = (lives, *noise_shape(model.health, shape))
     luck_key, path_key = jax.random.split(key)
     threshold, cause, moment = uniforms(luck_key, (3, lives))
 
-    def matters(step: Array, exits: Exits) -> Array:
+    def matters(step: Array, exits: SimulatedExits) -> Array:
         worthless = model.interest.force.min() * step * width > 21  # Discounted below 1e-9.
         over = worthless | (step >= until * steps_per_year) | (exits.status != Status.OK)
         return jnp.isinf(exits.time).any() & ~over
 
     def advance(
-        state: tuple[Array, States, PerLife, Exits],
-    ) -> tuple[Array, States, PerLife, Exits]:
+        state: tuple[Array, States, PerLife, SimulatedExits],
+    ) -> tuple[Array, States, PerLife, SimulatedExits]:
         step, states, hazard_left, exits = state
         shocks = normals(jax.random.fold_in(path_key, step), noise)
         elapsed = width * jnp.where(step == 0, moment, 1.0)
@@ -56,14 +56,14 @@ def simulate_exits(
         )
         staying, hazard = jnp.isinf(exits.time), mortality + lapse
         leaves = staying & (hazard * width >= hazard_left)
-        exits = Exits(
+        exits = SimulatedExits(
             jnp.where(leaves, step * width + hazard_left / hazard, exits.time),
             jnp.where(leaves, cause * hazard < mortality, exits.died),
             unless(~staying | ((mortality >= 0) & (lapse >= 0)), Status.NEGATIVE_RATE),
         )
         return step + 1, states, hazard_left - hazard * width, exits
 
-    nobody = Exits(jnp.full(lives, jnp.inf), jnp.zeros(lives, bool), jnp.int32(Status.OK))
+    nobody = SimulatedExits(jnp.full(lives, jnp.inf), jnp.zeros(lives, bool), jnp.int32(Status.OK))
     step, _, _, exits = jax.lax.while_loop(
         lambda state: matters(state[0], state[3]) & (state[0] < LONGEST_HORIZON * steps_per_year),
         advance,
