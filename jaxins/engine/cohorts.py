@@ -6,12 +6,12 @@ on the last axis, and share one grid of health, so a year's diffusion is one mat
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxins.bases.anchoring import AnchoredTables, anchor
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
@@ -23,14 +23,27 @@ from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.solvers.base import at_own_lapse
 from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.grid.cell_rates import cell_rates
-from jaxins.solvers.grid.renewing import by_customary_rule, jumps_in, renewed, rises_of
+from jaxins.solvers.grid.renewing import ByCohort, Rises, by_customary_rule, jumps_in, rises_of
 from jaxins.solvers.grid.solver import Grid
-from jaxins.solvers.grid.thinning import HOLDING, holding_factors, thinned, without_healthiest
+from jaxins.solvers.grid.thinning import HOLDING, Masses, OnCells, Pair
+from jaxins.solvers.grid.time_step import StepInputs, Survivors, step_health
 from jaxins.solvers.grid.yearly import Motion, motion_on, yearly_hazards
 
 ByPath = Float[Array, "years paths cohorts"]
 Forces = Float[Array, "years forces paths*cohorts"]
 """Of mortality and of lapse and, where prices can rise under a renewal, its two numbers."""
+
+
+class _Year(NamedTuple):
+    """What a scan takes for each policy year. See `StepInputs`."""
+
+    number: Int[Array | np.ndarray, ""]
+    move: Float[Array, "cells cells"]
+    rates: OnCells
+    held: Pair | None
+    multiples: Float[Array, "paths cohorts"]
+    leaving: ByCohort | None
+    rises: Rises | None
 
 
 def years_followed(assumptions: AbstractAssumptions) -> int:
@@ -106,10 +119,17 @@ def forces_at_multiples(
     """
     years, paths, cohorts = multiples.shape
     first, moves, starts, ends = assumptions.motion
+
+    def after_reference(by_path: ByPath) -> Float[Array, "years (1+paths)*cohorts"]:
+        """With zeros in front, for the cohorts at the reference premium."""
+        return jnp.pad(by_path.reshape(years, -1), ((0, 0), (cohorts, 0)))
+
     renewal, rises = None, None
     if jumps is not None:
         renewal = _renewal_of(assumptions, lives, 1 + paths)
-        rises = rises_of(renewal, jnp.pad(jumps.reshape(years, -1), ((0, 0), (cohorts, 0))))
+        rises = rises_of(renewal, after_reference(jumps))
+    if leaving is not None:
+        leaving = after_reference(leaving)
 
     def on_cells(life: Lives) -> Float[Array, "years 2 cells"]:
         model = assumptions.model_of(life)
@@ -118,43 +138,35 @@ def forces_at_multiples(
         )
         return rates * jax.vmap(factors_in, (None, 0))(model, jnp.arange(years))[..., None]
 
-    def one_year(carried: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
-        (masses, ordinary), (move, rates, held, multiples, leaving, rises) = carried, inputs
-        if leaving is not None:
-            masses = without_healthiest(masses, jnp.pad(leaving.ravel(), (cohorts, 0)))
-        masses = jnp.maximum(jnp.matmul(move, masses, precision="highest"), 0.0)
-        masses /= masses.sum(axis=0)
-        factors = jnp.ones((2, cohorts))
-        if held is not None:
-            factors = holding_factors(masses[:, :cohorts], rates, held)
-        mortality, lapse = jnp.tile(factors, 1 + paths)
-        if rates.shape[-1] > 1:
-            rates = jnp.tile(rates, 1 + paths)
-        lapse *= jnp.append(jnp.ones(cohorts), multiples)
-        at_once = jnp.zeros((0, len(lapse)))
-        if renewal is not None:
-            masses, at_once = renewed(masses, rates[0], mortality, renewal, rises, ordinary)
-        masses, forces = thinned(masses, (rates[0] * mortality, rates[1] * lapse))
-        return (masses, forces[1]), jnp.concatenate([forces, at_once])
+    def one_year(before: Survivors, year: _Year) -> tuple[Survivors, Array]:
+        def move(masses: Masses) -> tuple[Masses, OnCells, None]:
+            masses = jnp.maximum(jnp.matmul(year.move, masses, precision="highest"), 0.0)
+            return masses / masses.sum(axis=0), year.rates, None
 
-    def skip(carried: tuple[Array, Array], _: Any) -> tuple[Any, Array]:
-        return carried, jnp.zeros((2 if renewal is None else 4, len(carried[1])))
+        inputs = StepInputs(
+            held=year.held, multiples=year.multiples, leaving=year.leaving, rises=year.rises
+        )
+        after = step_health(before, move, inputs, renewal)
+        return after.survivors, after.forces
+
+    def skip(before: Survivors, _: _Year) -> tuple[Survivors, Array]:
+        return before, jnp.zeros((2 if renewal is None else 4, len(before.last_lapse)))
 
     @functools.partial(
         jax.checkpoint,
         policy=jax.checkpoint_policies.save_only_these_names(HOLDING),
         prevent_cse=False,
     )
-    def step(carried: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
-        return jax.lax.cond(any_in_batch(inputs[0] < until), one_year, skip, carried, inputs[1:])
+    def step(before: Survivors, year: _Year) -> tuple[Survivors, Array]:
+        return jax.lax.cond(any_in_batch(year.number < until), one_year, skip, before, year)
 
     # On anchored tables, only the factors that hold the tables differ from cohort to cohort.
     blank = Lives(jnp.zeros(1), jnp.ones(1), *jnp.zeros((2, 1), int))
     differing = blank if isinstance(assumptions, AnchoredTables) else lives
     rates, held = jax.vmap(on_cells, out_axes=-1)(differing), forces_on_tables(assumptions, lives)
     masses = jnp.broadcast_to(first[:, None], (len(first), (1 + paths) * cohorts))
-    inputs = np.arange(years), moves, rates, held, multiples, leaving, rises
-    forces = jax.lax.scan(step, (masses, 0 * masses[0]), inputs)[1]
+    by_year = _Year(np.arange(years), moves, rates, held, multiples, leaving, rises)
+    forces = jax.lax.scan(step, Survivors(masses, 0 * masses[0]), by_year)[1]
     return forces if renewal is None else by_customary_rule(forces, renewal)
 
 

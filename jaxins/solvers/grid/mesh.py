@@ -121,7 +121,7 @@ class _Stretching(AbstractMesh):
         return Move(moved, drift * (end - start) - (moved - nodes))
 
     def at_the_ends(self, masses: Nodes) -> Scalar:
-        return masses[-1] * (self.growth is not None)
+        return jnp.zeros_like(masses[-1]) if self.growth is None else masses[-1]
 
 
 def mesh_for(

@@ -5,7 +5,7 @@ each leaver's chance of dying within the days of grace.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxins.solvers.grid.thinning import Masses, Pair
 ByYear = Float[Array, "years *cohorts"]
 ByCohort = Float[Array, "*cohorts"]
 Forces = Float[Array, "years 4 *cohorts"]
+_Values = TypeVar("_Values", Array, np.ndarray)
 
 WHOLE_RISE = 0.01  # In logarithms. A smaller rise brings only that share of a stated lapse.
 FREE = 1e-12  # A price below this share of the highest is no premium at all.
@@ -39,10 +40,11 @@ def jumps_in(prices: ByYear) -> ByYear:
     free = FREE * prices.max(axis=0)
 
     def year(known: tuple[Array, Array], price: Array) -> tuple[tuple[Array, Array], Array]:
-        is_first = known[0] <= free
-        level = jnp.where(is_first, price, known[0])
+        level, highest = known
+        is_first = level <= free
+        level = jnp.where(is_first, price, level)
         # On a tie the later price counts, so the derivative there is that of a rise.
-        highest = jnp.where(is_first | (price >= known[1]), price, known[1])
+        highest = jnp.where(is_first | (price >= highest), price, highest)
         return (level, highest), jnp.log(highest / level)
 
     return jax.lax.scan(year, (prices[0], prices[0]), prices)[1]
@@ -52,13 +54,13 @@ def rises_of(cohort: CohortRenewal, jumps: ByYear) -> Rises:
     renewal, years = cohort.renewal, np.arange(len(jumps))
     lags = np.arange(renewal.inert.size)
     earlier = jumps[np.maximum(years - 1, 0)]
-    stated = jnp.minimum(jumps / WHOLE_RISE, 1) - jnp.minimum(earlier / WHOLE_RISE, 1)
-    stated *= renewal.total_lapse is not None
-    # A round that repeats for ever answers to all the earlier rises together.
-    accepted = earlier + stated * (jumps - earlier)
-    in_all = (
-        jnp.cumsum(accepted - earlier, axis=0) if renewal.total_lapse is not None else 0 * jumps
-    )
+    if renewal.total_lapse is None:
+        stated, accepted, in_all = jnp.zeros_like(jumps), earlier, jnp.zeros_like(jumps)
+    else:
+        stated = jnp.minimum(jumps / WHOLE_RISE, 1) - jnp.minimum(earlier / WHOLE_RISE, 1)
+        accepted = earlier + stated * (jumps - earlier)
+        # A round that repeats for ever answers to all the earlier rises together.
+        in_all = jnp.cumsum(accepted - earlier, axis=0)
     then = np.maximum(years[:, None] - lags, 0)
     accepted = jnp.concatenate([accepted[then[:, :-1]], in_all[then[:, -1:]]], axis=1)
     due = _along_first(years, jumps.ndim) < cohort.paying_years
@@ -113,7 +115,7 @@ def renewed(
     return staying / share if renewal.deterioration == "model" else masses, found
 
 
-def _along_first(values: Any, dimensions: int) -> Any:
+def _along_first(values: _Values, dimensions: int) -> _Values:
     return values.reshape(-1, *[1] * (dimensions - 1))
 
 

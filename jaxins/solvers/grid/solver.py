@@ -115,16 +115,22 @@ class Grid(AbstractMarchingSolver):
             left = state.left * jnp.where(year >= span.first, jnp.exp(-killing), 1.0)
             tally = state.tally + jnp.minimum(state.left, 1.0) * (lengths @ strays) * tallied
             # Under vmap, a member that is done must not depend on how long the others go on.
-            keep = functools.partial(jnp.where, is_needed(state, turn))
-            head = jax.tree.map(keep, (cohort, left, year + 1, tally), state[:4])
-            return _Progress(*head, state.hazards.at[turn].set(hazards))  # type: ignore[call-arg]
+            goes_on = is_needed(state, turn)
+            return _Progress(
+                cohort=jax.tree.map(functools.partial(jnp.where, goes_on), cohort, state.cohort),
+                left=jnp.where(goes_on, left, state.left),
+                years=jnp.where(goes_on, year + 1, state.years),
+                tally=jnp.where(goes_on, tally, state.tally),
+                hazards=state.hazards.at[turn].set(hazards),
+            )
 
         hazards = jnp.zeros((opening + horizon - 1, steps, 2))
         state = _Progress(cohort, jnp.ones(()), jnp.zeros((), int), jnp.zeros(4), hazards)
         state = bounded_while(is_needed, one_round, state, len(hazards))
 
         table = LifeTable(state.hazards[:opening].reshape(-1, 2), state.hazards[opening:])
-        at_the_ends, negative, exits = state.tally[0], state.tally[1:3].sum(), state.tally[3]
+        at_the_ends, negative_deaths, negative_lapses, exits = state.tally
+        negative = negative_deaths + negative_lapses
         followed = jnp.all(jnp.diff(state.cohort.nodes) >= 0)
         if self.extrapolate:
             followed &= ~(at_the_ends > _TOLERATED_AT_THE_ENDS)

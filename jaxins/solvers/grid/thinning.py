@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxins.model.table import CLOSING_HAZARD
 from jaxins.solvers.life_table import equivalent_hazards
@@ -41,6 +41,7 @@ class _Step(NamedTuple):
     hazard: Masses
     least: Float[Array, "*cohorts"]  # The hazard of the best-placed lives,
     left: Float[Array, "*cohorts"]  # and the share that survives, over their chance.
+    selects: Bool[Array, "*cohorts"]  # Whether anyone survives.
     exits: Pair
     total: Float[Array, "*cohorts"]
 
@@ -59,26 +60,32 @@ class _Step(NamedTuple):
         total = jnp.where(
             few_left, least - jnp.log(left), -jnp.log1p(-jnp.where(few_left, 0, gone))
         )
-        return cls(surviving, exposed, hazard, least, left, exits, total)
+        return cls(surviving, exposed, hazard, least, left, selects, exits, total)
+
+    @property
+    def forces(self) -> Pair:
+        return equivalent_hazards(self.exits, self.total)
 
 
 @jax.custom_jvp
 def _thinned(masses: Masses, deaths: Masses, lapses: Masses) -> tuple[Masses, Pair]:
     step = _Step.of(masses, deaths, lapses)
-    return masses * step.surviving / step.left, equivalent_hazards(step.exits, step.total)
+    return masses * step.surviving / step.left, step.forces
 
 
 @_thinned.defjvp
-def _thinning_slopes(primals: tuple[Masses, ...], tangents: tuple[Masses, ...]) -> tuple[Any, Any]:
+def _thinning_slopes(
+    primals: tuple[Masses, ...], tangents: tuple[Masses, ...]
+) -> tuple[tuple[Masses, Pair], tuple[Masses, Pair]]:
     """JAX's own would go through every guard above, and take twice as long in reverse."""
     (masses, *rates), (d_masses, *d_rates) = primals, tangents
     step, d_hazard = _Step.of(*primals), d_rates[0] + d_rates[1]
-    selects, staying = step.least < _EXTINCT, step.surviving / step.left
+    staying = step.surviving / step.left
     survivors = masses * staying
-    d_survivors = staying * d_masses - (survivors * selects) * d_hazard
+    d_survivors = staying * d_masses - (survivors * step.selects) * d_hazard
     d_left = d_survivors.sum(axis=0)
     # If nobody survives, the cohort's hazard is that of the best-placed lives.
-    best = masses * (step.hazard == step.least) * ~selects
+    best = masses * (step.hazard == step.least) * ~step.selects
     best /= jnp.maximum(best.sum(axis=0), _EMPTY)
     d_total = d_masses.sum(axis=0) - d_left + jnp.sum(best * d_hazard, axis=0)
 
@@ -92,9 +99,10 @@ def _thinning_slopes(primals: tuple[Masses, ...], tangents: tuple[Masses, ...]) 
         ]
     )
     lasting = jnp.exp(-step.total)
-    time = exprel_from(-step.total, lasting)
-    forces, falling = step.exits / time, exprel_slope(-step.total, time, lasting)
-    d_forces = (d_exits + (forces * falling) * d_total) / time
+    falling = exprel_slope(-step.total, exprel_from(-step.total, lasting), lasting)
+    forces = step.forces
+    # A higher total shortens the time exposed, which raises the forces as more exits would.
+    d_forces = equivalent_hazards(d_exits + (forces * falling) * d_total, step.total)
     return (survivors, forces), (d_survivors - survivors * d_left, d_forces)
 
 
@@ -127,28 +135,30 @@ def _solved(masses: Masses, rates: OnCells, target: Pair, free: Array) -> Pair:
     nudges = nudge * jnp.eye(3, 2, -1).reshape(3, 2, *[1] * (target.ndim - 1))
 
     def improve(state: tuple[Pair, Array, int]) -> tuple[Pair, Array, int]:
-        misses = jax.vmap(lambda x: _miss(x, masses, rates, target, free))(state[0] + nudges)
+        logarithms, _, turns = state
+        misses = jax.vmap(lambda x: _miss(x, masses, rates, target, free))(logarithms + nudges)
         step = jnp.clip(_solve_two((misses[1:] - misses[0]) / nudge, misses[0]), -3.0, 3.0)
-        return state[0] - step, jnp.abs(misses[0]).max(axis=0), state[2] + 1
+        return logarithms - step, jnp.abs(misses[0]).max(axis=0), turns + 1
+
+    def goes_on(state: tuple[Pair, Array, int]) -> Bool[Array, ""]:
+        _, miss, turns = state
+        return jnp.any(miss > near) & (turns < _MOST_TURNS)
 
     near = 10 * nudge  # A step from this near leaves an error of about its square.
     typical = jnp.where(target < _EXTINCT, jnp.sum(rates * masses, axis=1), rates.min(axis=1))
     start = -jnp.log(jnp.where(free, 1.0, typical))
-    found, miss, _ = jax.lax.while_loop(
-        lambda state: jnp.any(state[1] > near) & (state[2] < _MOST_TURNS),
-        improve,
-        (start, jnp.ones_like(target[0]), 0),
-    )
+    found, miss, _ = jax.lax.while_loop(goes_on, improve, (start, jnp.ones_like(target[0]), 0))
     return jnp.where(miss <= near, found, jnp.nan)
 
 
 @_solved.defjvp
 def _implicit_slopes(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Pair, Pair]:
+    (*numbers, free), (*d_numbers, _) = primals, tangents
     found = checkpoint_name(_solved(*primals), HOLDING)
-    _, linear = jax.linearize(functools.partial(_miss, free=primals[3]), found, *primals[:3])
+    _, linear = jax.linearize(functools.partial(_miss, free=free), found, *numbers)
     units = jnp.eye(2).reshape(2, 2, *[1] * (found.ndim - 1)) * jnp.ones_like(found)
-    columns = jax.vmap(lambda unit: linear(unit, *map(jnp.zeros_like, primals[:3])))(units)
-    return found, -_solve_two(columns, linear(jnp.zeros_like(found), *tangents[:3]))
+    columns = jax.vmap(lambda unit: linear(unit, *map(jnp.zeros_like, numbers)))(units)
+    return found, -_solve_two(columns, linear(jnp.zeros_like(found), *d_numbers))
 
 
 def _solve_two(columns: Float[Array, "2 2 *cohorts"], y: Pair) -> Pair:

@@ -15,7 +15,7 @@ from jaxins.model.model import Model, factors_in
 from jaxins.model.renewal import CohortRenewal
 from jaxins.solvers.base import at_own_lapse
 from jaxins.solvers.grid.cell_rates import cell_rates, swept
-from jaxins.solvers.grid.renewing import FREE, by_customary_rule, jumps_in, renewed, rises_of
+from jaxins.solvers.grid.renewing import FREE, by_customary_rule, jumps_in, rises_of
 from jaxins.solvers.grid.solver import (
     FIRST_YEAR_ROUNDS,
     Cohort,
@@ -25,13 +25,15 @@ from jaxins.solvers.grid.solver import (
     moved,
     start_cohort,
 )
-from jaxins.solvers.grid.thinning import holding_factors, thinned, without_healthiest
+from jaxins.solvers.grid.thinning import Masses, OnCells, thinned
+from jaxins.solvers.grid.time_step import StepInputs, Survivors, step_health
 from jaxins.solvers.life_table import LifeTable, first_year_fractions
 from jaxins.solvers.marching import AbstractMarchingSolver, Span, lapse_status
 from jaxins.solvers.steps.layout import steps_of
 from jaxins.status import StatusCode
 
 PerYear = Float[Array, "years 2"]
+Row = tuple[Array, Array]  # After elimination: the entry above the diagonal, and the right side.
 YEARLY_CELLS = 32
 
 
@@ -75,13 +77,17 @@ def motion_on(model: Model, grid: Grid, years: int) -> Motion:
 def _inverses(*bands: Float[Array, "times cells"]) -> Float[Array, "times cells cells"]:
     """Thomas's algorithm. The library's solver would load LAPACK, and cannot be exported."""
 
-    def eliminate(earlier: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
+    def eliminate(earlier: Row, row: tuple[Any, ...]) -> tuple[Row, Row]:
         below, diagonal, above, unit = row
-        pivot = diagonal - below * earlier[0]
-        return ((above / pivot, (unit - below * earlier[1]) / pivot),) * 2
+        earlier_above, earlier_side = earlier
+        pivot = diagonal - below * earlier_above
+        reduced = above / pivot, (unit - below * earlier_side) / pivot
+        return reduced, reduced
 
-    def substitute(later: Array, row: tuple[Array, Array]) -> tuple[Any, Any]:
-        return (row[1] - row[0] * later,) * 2
+    def substitute(later: Array, row: Row) -> tuple[Array, Array]:
+        above, right_side = row
+        solved = right_side - above * later
+        return solved, solved
 
     zeros = jnp.zeros_like(bands[0])
     rows = *(band.T[..., None] for band in bands), np.eye(zeros.shape[1])
@@ -120,14 +126,16 @@ def yearly_hazards(
         premium_rate = at_own_lapse(model, premium_rate * jnp.exp(-jumps), is_free)
     times = time_points(grid, years)
     middles = ((times[:-1] + times[1:]) / 2).astype(int)
-    leaving = None if leaving is None else leaving[middles] * (times[:-1] == middles)
+    if leaving is not None:
+        starts_a_year = times[:-1] == middles
+        leaving = jnp.where(starts_a_year, leaving[middles], 0.0)
     factors = jax.vmap(factors_in, (None, 0))(model, middles)
-    inputs = jnp.asarray(np.diff(times)), factors, held, leaving, rises
+    inputs = StepInputs(jnp.asarray(np.diff(times)), factors, held, leaving=leaving, rises=rises)
     if frame is None:
         mover = _on_the_mesh(model, premium_rate, grid, times)
     else:
         mover = _in_a_frame(model, premium_rate, frame, middles)
-    hazards, factors = _scan(*mover, inputs, renewal)
+    hazards, factors = _scan(mover, inputs, renewal)
     if (steps := grid.steps_per_year) == 1:
         return hazards if renewal is None else by_customary_rule(hazards, renewal), factors
     opening = FIRST_YEAR_ROUNDS * steps
@@ -156,8 +164,12 @@ class YearlyGrid(AbstractMarchingSolver):
         return (table,), lapse_status(model, premium_rates)
 
 
-Mover = tuple[Callable[[Cohort, Any], tuple[Cohort, Array]], Cohort, Any]
-"""A function that moves the cohort and gives its cells' rates, the first cohort, and its inputs."""
+class Mover(NamedTuple):
+    """`move` takes a time step's part of `by_step`. It gives the cohort and its cells' rates."""
+
+    move: Callable[[Cohort, Any], tuple[Cohort, OnCells]]
+    first: Cohort
+    by_step: tuple[Array | None, ...]
 
 
 def _on_the_mesh(model: Model, premium_rates: ByYear, grid: Grid, times: np.ndarray) -> Mover:
@@ -169,7 +181,7 @@ def _on_the_mesh(model: Model, premium_rates: ByYear, grid: Grid, times: np.ndar
         rates = level or cell_rates(model, in_year(premium_rates, ends[0].astype(int)))
         return cohort, rates(earlier.nodes, cohort.nodes)
 
-    return move, first, (jnp.asarray(times[:-1]), jnp.asarray(times[1:]))
+    return Mover(move, first, (jnp.asarray(times[:-1]), jnp.asarray(times[1:])))
 
 
 def _in_a_frame(model: Model, premium_rates: ByYear, frame: Frame, years: np.ndarray) -> Mover:
@@ -178,30 +190,33 @@ def _in_a_frame(model: Model, premium_rates: ByYear, frame: Frame, years: np.nda
     by_time = None if len(by_price) == 1 else by_price[np.minimum(years, len(by_price) - 1)]
 
     def move(earlier: Cohort, inputs: tuple[Array, ...]) -> tuple[Cohort, Array]:
-        rates = (by_price[0] if by_time is None else inputs[2]) @ inputs[1]
-        masses = inputs[0] @ earlier.masses
+        diffusion, shares, on_steps = inputs
+        rates = (by_price[0] if by_time is None else on_steps) @ shares
+        masses = diffusion @ earlier.masses
         return earlier._replace(masses=jnp.where(masses < 0, 0.0, masses)), rates
 
-    return move, Cohort(frame.masses, *[jnp.zeros(())] * 4), (frame.moves, frame.shares, by_time)
+    unused = jnp.zeros(())  # The frame knows where the cells are.
+    first = Cohort(frame.masses, time=unused, middles=unused, slip=unused, nodes=unused)
+    return Mover(move, first, (frame.moves, frame.shares, by_time))
 
 
-def _scan(
-    move: Any, first: Cohort, motion: Any, inputs: Any, renewal: CohortRenewal | None
-) -> tuple[Array, Array]:
-    def step(carried: tuple[Cohort, Scalar], inputs: Any) -> tuple[Any, tuple[Array, Array]]:
-        (earlier, ordinary), (length, factors, wanted, leaving, rises) = carried, inputs[1]
-        if leaving is not None:
-            earlier = earlier._replace(masses=without_healthiest(earlier.masses, leaving))
-        cohort, rates = move(earlier, inputs[0])
-        masses, at_once = cohort.masses, jnp.zeros(0)
-        if wanted is not None:
-            factors *= holding_factors(masses, rates * factors[:, None], wanted)
-        if renewal is not None:
-            masses, at_once = renewed(masses, rates[0], factors[0], renewal, rises, ordinary)
-        masses, hazards = thinned(masses, rates * factors[:, None], length)
-        return (cohort._replace(masses=masses), hazards[1]), (jnp.append(hazards, at_once), factors)
+def _scan(mover: Mover, inputs: StepInputs, renewal: CohortRenewal | None) -> tuple[Array, Array]:
+    """The forces and the factors of each time step."""
 
-    return jax.lax.scan(step, (first, jnp.zeros(())), (motion, inputs))[1]
+    def step(
+        carried: tuple[Cohort, Scalar], now: tuple[Any, StepInputs]
+    ) -> tuple[tuple[Cohort, Scalar], tuple[Array, Array]]:
+        (earlier, last_lapse), (motion, inputs) = carried, now
+
+        def move(masses: Masses) -> tuple[Masses, OnCells, Cohort]:
+            cohort, rates = mover.move(earlier._replace(masses=masses), motion)
+            return cohort.masses, rates, cohort
+
+        after = step_health(Survivors(earlier.masses, last_lapse), move, inputs, renewal)
+        cohort = after.place._replace(masses=after.survivors.masses)
+        return (cohort, after.survivors.last_lapse), (after.forces, after.factors)
+
+    return jax.lax.scan(step, (mover.first, jnp.zeros(())), (mover.by_step, inputs))[1]
 
 
 @eqx.filter_jit
@@ -223,4 +238,4 @@ def survivors_health(
     def follow(exits: Scalar) -> Array:
         return jax.lax.scan(functools.partial(step, exits), first, ends)[1]
 
-    return ends[1], jax.vmap(follow)(jnp.array([1.0, 0.0]))
+    return jnp.asarray(times[1:]), jax.vmap(follow)(jnp.array([1.0, 0.0]))
