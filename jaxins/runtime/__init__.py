@@ -1,1 +1,1 @@
-"""Chunks, devices, processes, compiling and memory. It knows nothing of insurance."""
+"""Chunks, devices, processes, compiling and memory. It knows nothing of what is computed."""

@@ -1,12 +1,11 @@
-"""Run one compiled function over any number of policies, in chunks of a fixed size.
+"""Run one compiled function over any number of rows, in chunks of a fixed size.
 
-Policies are independent, so chunks are simply dealt out: to processes, then to each one's devices
+Rows are independent, so chunks are simply dealt out: to processes, then to each one's devices
 or cores. A slow chunk holds up no other, and the only communication is of the results.
 """
 
 import operator
 import threading
-import time
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +14,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxins.errors import InputError
 from jaxins.runtime.devices import (
@@ -24,17 +24,15 @@ from jaxins.runtime.devices import (
     with_settings,
     working_devices,
 )
-from jaxins.runtime.memory import release_memory
 
 Advance = Callable[[int], None]
-"""Told how many more policies are finished."""
+"""Told how many more rows are finished."""
 
 _BLOCKS_AT_ONCE = 64
-_COMPILING_SECONDS = 0.5  # A first chunk that took longer was probably compiled.
 
 
-def shared_out(advance: Advance | None, policies: int, parts: int) -> Advance | None:
-    """Count finished parts as their share of the policies."""
+def shared_out(advance: Advance | None, rows: int, parts: int) -> Advance | None:
+    """Count finished parts as their share of the rows."""
     if advance is None:
         return None
     done, counting = 0, threading.Lock()
@@ -43,7 +41,7 @@ def shared_out(advance: Advance | None, policies: int, parts: int) -> Advance | 
         nonlocal done
         with counting:
             done += more
-            advance(done * policies // parts - (done - more) * policies // parts)
+            advance(done * rows // parts - (done - more) * rows // parts)
 
     return tell
 
@@ -57,44 +55,45 @@ def at_once(*tasks: Callable[[], Any]) -> list[Any]:
         return [tasks[0](), *(other.result() for other in others)]
 
 
-def require_agreement(inputs: Any) -> None:
+def require_agreement(inputs: PyTree) -> None:
     """Processes that share a run must all have been given the same numbers."""
     if jax.process_count() > 1:
         digest = 0
         for column in filter(eqx.is_array, jax.tree.leaves(inputs)):
             digest = zlib.crc32(np.ascontiguousarray(column, np.float32).tobytes(), digest)
         if np.ptp(from_all_processes(np.array([digest // 2], np.int32))):
-            raise InputError("the processes were not given the same policies and basis")
+            raise InputError("the processes were not given the same inputs")
 
 
 def map_chunks(
-    function: Callable[..., Any],
-    columns: tuple[Any, ...],
+    function: Callable[..., PyTree],
+    columns: tuple[PyTree, ...],
     size: int | None,
     advance: Advance | None = None,
-    compiled: bool = False,
-) -> Any:
+    has_run: bool = False,
+) -> PyTree:
     """Apply `function` to about `size` rows at a time of trees of NumPy arrays, and join results.
 
     The last chunk is padded with its own last row, so that only one shape is ever compiled. With
     no `size`, the function takes one row, which is then a whole block. Under `jax.distributed`,
-    every process must make the same call, and each gets all the results.
+    every process must make the same call, and each gets all the results. If the function
+    `has_run` on these shapes before, all the chunks start at once.
     """
     if size is None:
         one_block = function
 
-        def function(*blocks: Any) -> Any:
+        def function(*blocks: PyTree) -> PyTree:
             results = one_block(*jax.tree.map(lambda x: x[0], blocks))
             return jax.tree.map(lambda x: np.asarray(x)[None], results)
 
     count, processes = len(jax.tree.leaves(columns)[0]), jax.process_count()
     if processes == 1:
-        return _map_locally(function, columns, size, advance, compiled)
+        return _map_locally(function, columns, size, advance, has_run)
     share = -(-count // processes)
     own = np.minimum(np.arange(share) * processes + jax.process_index(), count - 1)
     for_all = shared_out(advance, count, share)
     results = _map_locally(
-        function, jax.tree.map(lambda x: x[own], columns), size, for_all, compiled
+        function, jax.tree.map(lambda x: x[own], columns), size, for_all, has_run
     )
     return jax.tree.map(
         lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:count], from_all_processes(results)
@@ -102,17 +101,17 @@ def map_chunks(
 
 
 def _map_locally(
-    function: Callable[..., Any],
-    columns: tuple[Any, ...],
+    function: Callable[..., PyTree],
+    columns: tuple[PyTree, ...],
     on_a_core: int | None,
     advance: Advance | None,
-    compiled: bool,
-) -> Any:
+    has_run: bool,
+) -> PyTree:
     count, devices = len(jax.tree.leaves(columns)[0]), working_devices()
     size = chunk_size(on_a_core, count) if on_a_core else 1
     on_devices = [with_settings(function, device) for device in devices]
 
-    def solve(start: int) -> Any:
+    def solve(start: int) -> PyTree:
         rows = min(size, count - start)
 
         def cut(column: np.ndarray) -> np.ndarray:
@@ -135,34 +134,31 @@ def _map_locally(
         for column, part in zip(jax.tree.leaves(joined), jax.tree.leaves(results), strict=True):
             column[start : start + size] = part
 
-    joined: list[Any] = []
+    joined: list[PyTree] = []
     allocating, starts = threading.Lock(), range(0, count, size)
-    if not compiled:  # The first chunk runs alone, or every thread would compile for itself.
-        began = time.perf_counter()
+    if not has_run:  # The first chunk runs alone, or every thread would compile for itself.
         store(0)
-        if time.perf_counter() - began > _COMPILING_SECONDS:
-            release_memory()
     # Spare threads prepare one chunk while another is solved.
     pool = ThreadPoolExecutor(
         core_count() + 1 if devices[0].platform == "cpu" else 2 * len(devices)
     )
     try:
-        list(pool.map(store, starts if compiled else starts[1:]))
+        list(pool.map(store, starts if has_run else starts[1:]))
     finally:
         pool.shutdown(cancel_futures=True)
     return joined[0]
 
 
 def summed_over_blocks(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     layout: Any,
     places: np.ndarray,
     weights: np.ndarray,
     advance: Advance | None = None,
-) -> Any:
-    """Add up a function of each block's layout and its policies' weights. Padding has no weight."""
+) -> PyTree:
+    """Add up a function of each block's layout and its rows' weights. Padding has no weight."""
     placed = np.zeros(layout.policies.shape)
-    totals: list[Any] = []
+    totals: list[PyTree] = []
     placed.ravel()[places], progress = weights, shared_out(advance, len(places), len(placed))
     for first in range(0, len(placed), _BLOCKS_AT_ONCE):
         blocks = jax.tree.map(

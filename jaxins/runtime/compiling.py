@@ -1,11 +1,14 @@
-"""How the engine's programs are compiled. On a CPU that takes as long as a million policies do."""
+"""How programs are compiled. On a CPU that takes as long as running them on a million rows."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+
+from jaxins.runtime.memory import release_memory
 
 Result = TypeVar("Result")
 _TUNING = (
@@ -19,18 +22,45 @@ _OLDER_EMITTERS = (("xla_cpu_use_fusion_emitters", False),)
 
 
 def compiled(function: Callable[..., Result], runs_once: bool = False) -> Callable[..., Result]:
-    """`eqx.filter_jit` with the engine's compiler options. It cannot be called within `jit`.
+    """`eqx.filter_jit` with tuned compiler options. It cannot be called within `jit`.
 
     A small program that `runs_once` is not worth optimising.
     """
 
-    @functools.cache
-    def program() -> Any:
+    def jit(traced: Callable[..., Result]) -> Callable[..., Result]:
         options = cpu_options() | _if_known(_OLDER_EMITTERS)
-        options |= {"xla_backend_optimization_level": 0} if runs_once else {}
-        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+        if runs_once:
+            options["xla_backend_optimization_level"] = 0
+        return eqx.filter_jit(traced, compiler_options=options)  # type: ignore[call-overload]
 
-    return functools.wraps(function)(lambda *args, **named: program()(*args, **named))
+    return releasing_memory(function, jit)
+
+
+def releasing_memory(
+    function: Callable[..., Result],
+    jit: Callable[[Callable[..., Result]], Callable[..., Result]] = eqx.filter_jit,
+) -> Callable[..., Result]:
+    """`jit(function)`, made at its first call. A call that compiles hands back what that freed."""
+    this_thread = threading.local()
+
+    @functools.wraps(function)
+    def traced(*arguments: Any, **named: Any) -> Result:
+        this_thread.has_traced = True  # Python runs this only for a program that is new.
+        return function(*arguments, **named)
+
+    @functools.cache
+    def program() -> Callable[..., Result]:
+        return jit(traced)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Result:
+        this_thread.has_traced = False
+        result = program()(*arguments, **named)
+        if this_thread.has_traced:
+            release_memory()
+        return result
+
+    return call
 
 
 def cpu_options() -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
 from jaxins.errors import InputError
 
@@ -31,13 +32,15 @@ def on_platform(platform: str | None) -> Iterator[None]:
     try:
         jax.local_devices(backend=platform)
     except RuntimeError:
-        advice = "install 'jaxins[cuda]' and a driver, or " * (platform == "gpu")
+        advice = "install 'jaxins[cuda]' and a driver, or " if platform == "gpu" else ""
         raise InputError(f"JAX finds no {platform.upper()} here; {advice}use the cpu") from None
     with jax.default_device(platform):
         yield
 
 
-def with_settings(function: Callable[..., Result], device: Any = None) -> Callable[..., Result]:
+def with_settings(
+    function: Callable[..., Result], device: jax.Device | None = None
+) -> Callable[..., Result]:
     """The function with this thread's precision and device, which JAX keeps for each thread."""
     config: Any = jax.config
     precision, device = config.jax_enable_x64, device or config.jax_default_device
@@ -49,7 +52,7 @@ def with_settings(function: Callable[..., Result], device: Any = None) -> Callab
     return call
 
 
-def working_devices() -> list[Any]:
+def working_devices() -> list[jax.Device]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
@@ -57,7 +60,7 @@ def working_devices() -> list[Any]:
 def describe_devices() -> str:
     devices, bits = working_devices(), 8 * jax.numpy.zeros(()).itemsize
     kind = f"{core_count()} cores" if devices[0].platform == "cpu" else devices[0].device_kind
-    shared = f" in each of {jax.process_count()} processes" * (jax.process_count() > 1)
+    shared = f" in each of {jax.process_count()} processes" if jax.process_count() > 1 else ""
     return f"{len(devices)} × {devices[0].platform} ({kind}){shared}, in float{bits}"
 
 
@@ -70,7 +73,7 @@ def chunk_size(on_a_core: int, rows: int) -> int:
     return on_a_core * min(1 << (chunks - 1).bit_length(), _ACCELERATOR_CHUNKS)
 
 
-def from_all_processes(tree: Any) -> Any:
+def from_all_processes(tree: PyTree) -> PyTree:
     """Each process's arrays, stacked. It fails if a process has gone."""
     try:
         return jax.tree.map(np.asarray, multihost_utils.process_allgather(tree))

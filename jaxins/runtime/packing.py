@@ -1,22 +1,21 @@
-"""Sort policies into kinds, and pack them into blocks of one shape, so that one program serves."""
+"""Sort rows into kinds, and pack them into blocks of one shape, so that one program serves."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 Numbers = Int[np.ndarray, " items"]
 
 
-def is_constant(column: Any) -> bool:
+def is_constant(column: object) -> bool:
     """Whether a column is one value broadcast, as absent columns are. It costs no memory."""
     return isinstance(column, np.ndarray) and column.strides[0] == 0
 
 
-def kinds_of(columns: Any) -> tuple[Numbers, Numbers]:
+def kinds_of(columns: PyTree) -> tuple[Numbers, Numbers]:
     """The first row of each kind, and each row's kind. Rows of a kind agree in all the columns."""
     leaves = jax.tree.leaves(columns)
     varying = {str(n): column for n, column in enumerate(leaves) if not is_constant(column)}
