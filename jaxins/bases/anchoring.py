@@ -8,12 +8,12 @@ two factors solve two equations.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxins.bases.assumptions import AbstractAssumptions, Hazards, Lives, between_ages
 from jaxins.bases.improvement import REACH
@@ -92,7 +92,7 @@ class AnchoredTables(AbstractAssumptions):
     interest: Interest
     improvement: Float[Array, "ages calendar_years"] | None = None
     renewal: Renewal | None = None
-    first_age: Any = 0
+    first_age: Int[Array, ""] | int = 0
     motion: Motion | None = None
 
     @property
@@ -151,7 +151,8 @@ class AnchoredTables(AbstractAssumptions):
         local, life = self._rows_around(life)
         mortality, years = local.mortality[0], jnp.arange(self.mortality.shape[-1])
         if self.improvement is not None:
-            ages = local.first_age + jnp.array([[0], [1]]) * (life.age > 0) + years
+            rows = jnp.where(life.age > 0, jnp.array([[0], [1]]), 0)  # A whole age has one row.
+            ages = local.first_age + rows + years
             calendar = jnp.clip(REACH + life.years_on + years, 0, 2 * REACH)
             factors = self.improvement[jnp.minimum(ages, len(self.improvement) - 1), calendar]
             improved = hazards(-jnp.expm1(-mortality) * factors)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
 from jaxins.bases.improvement import Improvement
@@ -49,7 +50,7 @@ class Placement(NamedTuple):
 
     part: np.ndarray
     lives: Lives
-    reference_rate: Any
+    reference_rate: Float[np.ndarray, " policies"] | float
 
 
 class AbstractBasis(Described, eqx.Module):
@@ -259,9 +260,8 @@ def describe_interest(rates: Rates) -> str:
     if isinstance(rates, Interest):
         forces = np.asarray(rates.force)
         spots = np.expm1(np.cumsum(forces) / (1 + np.arange(forces.size))).reshape(forces.shape)
-        return describe_interest(spots.tolist()) + "; it varies by month" * (
-            rates.within_year is not None
-        )
+        by_year = describe_interest(spots.tolist())
+        return by_year if rates.within_year is None else f"{by_year}; it varies by month"
     if not isinstance(rates := np.asarray(rates).tolist(), list):
         return f"{100 * rates:g}% a year, effective"
     ends = f"{100 * rates[0]:g}% at 1 year to {100 * rates[-1]:g}% at {len(rates)}"

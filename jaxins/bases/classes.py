@@ -89,7 +89,10 @@ def assign_tables(tables: Sequence[ForClass], policies: Policies, kind: str) -> 
     policies.reject(tied, lambda row: f"several {kind}s fit {classes_of(row)} equally well")
     chosen = closeness.argmax(axis=0)
     for number, entry in enumerate(tables):
-        whom = f" for {entry.label}" if entry.label else " for all others" * (len(tables) > 1)
+        if entry.label:
+            whom = f" for {entry.label}"
+        else:
+            whom = " for all others" if len(tables) > 1 else ""
         advice = "check the spelling of its class, or give only the tables that the book needs"
         policies.findings.serve(chosen == number, kind + whom, advice)
     for column in columns:

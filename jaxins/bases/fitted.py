@@ -68,7 +68,7 @@ class ClassModel(eqx.Module, ForClass):
     factors: tuple[Factor, ...] = eqx.field(static=True, default=())
 
     def __check_init__(self) -> None:
-        lapse = self.model and base_of(self.model)
+        lapse = None if self.model is None else base_of(self.model)
         if isinstance(lapse, AgeSteps) and not np.array_equal(
             lapse.edges, getattr(self.model.mortality, "edges", ())
         ):

@@ -82,7 +82,7 @@ def _sample(table: Table) -> _Sample:
     if table.by_year is None or table.first_issue_age is None:
         raise _cannot_tell(table, "it has no select period")
     if (period := table.by_year.shape[1]) < _SHORTEST:
-        years = f"{period} year{'s' * (period > 1)}"
+        years = f"{period} years" if period > 1 else f"{period} year"
         raise _cannot_tell(table, f"its select period of {years} is too short; {_SHORTEST} will do")
     forces = hazards_by_issue_age(table, last_issue_age(table) + 1, _DURATIONS)
     issue_ages, durations = np.mgrid[: len(forces), :_DURATIONS]

@@ -310,9 +310,10 @@ class TableBasis(AbstractBasis):
     def _assumptions(self, part: int) -> AnchoredTables:
         mortality, lapse = (as_floats(x, "rates") for x in self._hazards())
         selection, interest = Selection(**self.selection), interest_of(self.interest)
-        factors: Any = self.improvement and as_floats(
-            self.improvement.factors(self.table_year, mortality.shape[1]), "improvement"
-        )
+        factors = None
+        if self.improvement is not None:
+            by_age = self.improvement.factors(self.table_year, mortality.shape[1])
+            factors = as_floats(by_age, "improvement")
         renewal = checked_copy(self.renewal, "renewal")
         return AnchoredTables(mortality, lapse, selection, interest, factors, renewal)
 

@@ -88,7 +88,9 @@ class Experience(Described):
         facts["Exposure"] = f"{cells['exposure'].sum():,.1f} policy-years"
         for name in EVENTS:
             blank = cells[name].null_count()
-            total = f"{cells[name].sum():,.0f}" + f" ({blank:,} empty cells left out)" * (blank > 0)
+            total = f"{cells[name].sum():,.0f}"
+            if blank:
+                total += f" ({blank:,} empty cells left out)"
             facts[name.capitalize()] = total if self.observes(name) else "not observed"
         return facts
 

@@ -13,7 +13,7 @@ import optax
 import polars as pl
 
 from jaxins.bases.basis import Rates, interest_of
-from jaxins.bases.classes import assign_tables, check_classes
+from jaxins.bases.classes import ClassTable, assign_tables, check_classes
 from jaxins.bases.fitted import YEARLY_GRID, ClassModel, FittedBasis
 from jaxins.bases.given_tables import Tables, class_tables
 from jaxins.calibration.cohorts import arrange, company_rates, factors_of
@@ -171,7 +171,11 @@ def calibrate(
         named = plan.parameters.named
         frozen = named(freeze) + [p for p in plan.parameters.parts if p.name.startswith(unseen)]
         plan.fixed |= {part.name for part in frozen}
-        hidden = ["health", "population", *["selectivity"] * falling_lapse] * (model is None)
+        hidden = []
+        if model is None:
+            hidden += ["health", "population"]
+            if falling_lapse:
+                hidden.append("selectivity")
         reluctant = {*named(hidden)} - {*named(free)}
         entry = dataclasses.replace(entry, model=plan.model)
         FittedBasis((entry,), (0.0, 0.0), {}, grid)  # Refuses now what it would refuse later.
@@ -221,7 +225,7 @@ def _prepared(model: Model, interest: Rates | None, grid: Grid) -> Model:
     return eqx.tree_at(lambda model: model.interest, model, interest_of(interest))
 
 
-def _table_for(entries: Any, classes: dict[str, str], side: str) -> Table:
+def _table_for(entries: Sequence[ClassTable], classes: dict[str, str], side: str) -> Table:
     for column in {column for entry in entries for column in entry.conditions} - classes.keys():
         raise InputError(f"the {side} tables are by {column}, but the experience is not")
     one = Policies({"": pl.Series([0]), **{name: pl.Series([x]) for name, x in classes.items()}})

@@ -125,7 +125,8 @@ def fit_class(
         and (a.value or a.part.field in ("mean", "x", "drift"))
     ]
     prices = problem.cohorts.premium_rates[problem.cohorts.exposure[..., 1].any(axis=1)]
-    priced = {*parameters.named(["lapse"] * (len(set(prices)) > 1))} - {*reluctant}
+    prices_vary = len(set(prices)) > 1
+    priced = {*parameters.named(["lapse"])} - {*reluctant} if prices_vary else set()
     held = [a for a in doubtful if a.part not in priced]
     off = {a.part for a in doubtful_parts(parameters)} - {a.part for a in doubtful}
 

@@ -58,9 +58,11 @@ class Problem(eqx.Module):
     def each_cohort(self, function: Callable[[Callable[[Vector], Array]], Any], size: int) -> Any:
         """Apply `function` to each cohort's map from a vector to its forces, `size` at a time."""
 
-        def one(inputs: tuple[Cohorts, Any]) -> Any:
+        def one(inputs: tuple[Cohorts, Array | None]) -> Any:
             cohort, shares = inputs
-            frame = self.frame and self.frame._replace(shares=shares)
+            frame = None
+            if self.frame is not None and shares is not None:
+                frame = self.frame._replace(shares=shares)
 
             def hazards(vector: Vector) -> Array:
                 model = at_issue_age(self.parameters.model(vector), cohort.ages)
@@ -72,7 +74,7 @@ class Problem(eqx.Module):
 
             return function(hazards)
 
-        inputs = self.cohorts, self.frame and self.frame.shares
+        inputs = self.cohorts, None if self.frame is None else self.frame.shares
         whole = size == len(self.cohorts.ages)
         return jax.vmap(one)(inputs) if whole else jax.lax.map(one, inputs, batch_size=size)
 
@@ -119,7 +121,12 @@ def linearise(
 @eqx.filter_jit
 def _with_slopes(problem: Problem, vector: Vector) -> tuple[Array, ...]:
     def both(function: Callable[[Vector], Array]) -> tuple[Array, Array]:
-        return jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)(vector)[::-1]
+        def twice(vector: Vector) -> tuple[Array, Array]:
+            values = function(vector)
+            return values, values
+
+        slopes, values = jax.jacfwd(twice, has_aux=True)(vector)
+        return values, slopes
 
     return *problem.each_cohort(both, _COHORTS_AT_ONCE), *both(problem.parameters.values)
 
@@ -147,7 +154,7 @@ class _Descent(NamedTuple):
     point: Vector
     value: Scalar
     gradient: Vector
-    state: Any
+    state: optax.OptState
     best: Vector
     least: Scalar
     steps: Array

@@ -45,6 +45,10 @@ class Part(NamedTuple):
         return slice(self.first, self.first + int(np.prod(self.shape)))
 
     @property
+    def _floor(self) -> float:
+        return 1.0 if self.scale == "above_one" else 0.0
+
+    @property
     def field(self) -> str:
         return self.name.rpartition(".")[2]
 
@@ -58,14 +62,14 @@ class Part(NamedTuple):
                 return jnp.exp(free[0] - jnp.pad(jnp.cumsum(falls), (1, 0)))
             case "negative":
                 return -jnp.exp(free)
-        return jnp.exp(free) + (self.scale == "above_one")
+        return jnp.exp(free) + self._floor
 
     def free(self, values: Any) -> np.ndarray:
         """The inverse of `value`, or the nearest to it."""
         values = np.ravel(np.asarray(values, float))
         if self.scale == "plain":
             return values
-        logarithms = np.log(np.maximum(np.abs(values - (self.scale == "above_one")), 1e-12))
+        logarithms = np.log(np.maximum(np.abs(values - self._floor), 1e-12))
         if self.scale != "falling":
             return logarithms
         falls = np.maximum(-np.diff(logarithms) / _BEND, 0.1)

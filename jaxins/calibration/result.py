@@ -217,10 +217,11 @@ class Calibration(diagnostics.AbstractCalibration):
                 EVENTS, cells, *scores, strict=True
             ):
                 if count:
+                    misfit = f", and a misfit of {np.sqrt(scatter * growth):.1%}" if growth else ""
                     facts[_topic(events.capitalize(), entry)] = (
                         f"deviance {deviance:,.1f} on {count:,} cells and {used:.1f} effective "
-                        f"parameters; dispersion {scatter:.3g}"
-                    ) + f", and a misfit of {np.sqrt(scatter * growth):.1%}" * bool(growth)
+                        f"parameters; dispersion {scatter:.3g}{misfit}"
+                    )
             brief = (pl.col("entry") == "") | pl.col("parameter").str.starts_with("factor.")
             for name, interval in diagnostics.described(fit.table().filter(brief)).items():
                 facts[_topic(name, entry)] = interval

@@ -28,4 +28,5 @@ def growth_of(events: np.ndarray, expected: np.ndarray, least_dispersion: float)
     squares = (events - expected) ** 2 / shapes
     dispersions = np.maximum(squares.mean(axis=1, keepdims=True), least_dispersion)
     misfit = np.sum(squares / dispersions + np.log(dispersions * shapes), axis=1)
-    return float(growths[misfit.argmin()] * (misfit.min() < misfit[0] - _CLEARLY_BETTER))
+    is_clearly_better = misfit.min() < misfit[0] - _CLEARLY_BETTER
+    return float(growths[misfit.argmin()]) if is_clearly_better else 0.0

@@ -110,8 +110,7 @@ def basis_text(basis: AbstractBasis) -> str:
             "kind": "tables",
             "interest": _part_entry(basis.interest, "interest"),
             "table_year": basis.table_year,
-            "improvement": (scale := basis.improvement)
-            and _without_none(vars(scale) | {"rates": scale.rates.tolist()}),
+            "improvement": _improvement_entry(basis.improvement),
             "reference_rate": basis.reference_rate,
             "notes": basis.notes or None,
             "factors": _factor_entries(basis.factors),
@@ -132,7 +131,9 @@ def basis_text(basis: AbstractBasis) -> str:
         document["grid"] = _part_entry(basis.grid, "grid")
 
     # A basis that format 1 can hold stays in it, so that earlier releases can open it too.
-    newer = ["improvement", "renewal", *["notes"] * isinstance(basis, TableBasis)]
+    newer = ["improvement", "renewal"]
+    if isinstance(basis, TableBasis):
+        newer.append("notes")
     needs_more = any(map(document.get, newer)) or isinstance(document.get("interest"), dict)
     needs_more |= bool(basis.factor_columns) or "initial_spread" in document.get("selection", ())
     if needs_more or any(path.endswith("within_year") for path in leaves_by_name(basis)):
@@ -160,8 +161,7 @@ def _basis_of(document: dict[str, Any]) -> AbstractBasis:
             _part_of(document.pop("interest")),
             selection,
             document.pop("reference_rate", None),
-            (scale := document.pop("improvement", None))
-            and Improvement(**scale | {"rates": np.array(scale["rates"], float)}),
+            _improvement_of(document.pop("improvement", None)),
             document.pop("table_year", None),
             _typed(document, "renewal", Renewal) if "renewal" in document else None,
             _factors_of(document),
@@ -203,8 +203,8 @@ def _class_entry(entry: ClassModel) -> dict[str, Any]:
             "reference_rates": rates,
             "factors": _factor_entries(entry.factors),
             "model": _part_entry(entry.model, "model"),
-            "mortality": entry.mortality and _table_entry(ClassTable(entry.mortality, {})),
-            "lapse": entry.lapse and _table_entry(ClassTable(entry.lapse, {})),
+            "mortality": _held_table_entry(entry.mortality),
+            "lapse": _held_table_entry(entry.lapse),
         }
     )
 
@@ -263,6 +263,21 @@ def _table_of(entry: dict[str, Any], decrement: Decrement) -> ClassTable:
     classes = {column: str(value) for column, value in entry.pop("classes", {}).items()}
     _refuse_leftovers(entry)
     return ClassTable(table, classes)
+
+
+def _held_table_entry(table: Table | None) -> dict[str, Any] | None:
+    return None if table is None else _table_entry(ClassTable(table, {}))
+
+
+def _improvement_entry(scale: Improvement | None) -> dict[str, Any] | None:
+    return None if scale is None else _without_none(vars(scale) | {"rates": scale.rates.tolist()})
+
+
+def _improvement_of(entry: dict[str, Any] | None) -> Improvement | None:
+    if entry is None:
+        return None
+    fields: dict[str, Any] = entry | {"rates": np.array(entry["rates"], float)}
+    return Improvement(**fields)
 
 
 def _part_entry(part: Any, path: str) -> Any:

@@ -68,7 +68,8 @@ def _sub_table(rows: list[list[str]], name: str) -> SubTable:
     if facts.get("scaling factor:", [""])[0].strip("0.,"):
         raise InputError(f"{name} has a scaling factor; only unscaled rates can be read")
     columns = [cell for cell in rows[top][1:] if cell]
-    axes = [axis for axis in facts.get("id:", []) if axis][: 1 + (len(columns) > 1)]
+    dimensions = 2 if len(columns) > 1 else 1
+    axes = [axis for axis in facts.get("id:", []) if axis][:dimensions]
     cells = {}
     for label, *rates in rows[top + 1 :]:
         if any(rates[len(columns) :]):
@@ -97,7 +98,8 @@ def parse_life_table(text: str, source: str, year: int | None) -> Table:
         span = f"{min(years, default='')} to {max(years, default='')}"
         raise InputError(f"{source} has no life table for {year}; its years are {span}")
     title = " ".join(text[: header.start()].split("\t")[0].split())
-    latest = f", its latest; {source}#YEAR picks another" * (year is None and len(years) > 1)
+    was_chosen_here = year is None and len(years) > 1
+    latest = f", its latest; {source}#YEAR picks another" if was_chosen_here else ""
     name, rates = f"{title} ({source}), year {chosen[0]}{latest}", {}
     for _, age, _, rate, *_ in years[chosen[0]]:
         if not re.fullmatch(r"[0-9]{1,3}\+?", age) or int(age.rstrip("+")) in rates:

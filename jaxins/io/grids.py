@@ -30,7 +30,7 @@ _DELIMITERS = ",;\t|"
 _MOST_TITLE_ROWS = 50
 
 
-class Grid(NamedTuple):
+class TextGrid(NamedTuple):
     """Its first row is the header, and `above` rows of the file come before its second."""
 
     cells: pl.DataFrame
@@ -74,7 +74,7 @@ def _fullest(rows: Iterable[Row]) -> tuple[int, int]:
     return max(counts), counts.index(max(counts))
 
 
-def csv_grids(path: Path, tests: Sequence[HeaderTest], encoding: str | None) -> Iterator[Grid]:
+def csv_grids(path: Path, tests: Sequence[HeaderTest], encoding: str | None) -> Iterator[TextGrid]:
     with path.open(encoding=encoding_of(path, encoding)) as file:
         text = _whole_rows(file, path)
         top = text.split("\n", _MOST_TITLE_ROWS)[:_MOST_TITLE_ROWS]
@@ -90,7 +90,7 @@ def csv_grids(path: Path, tests: Sequence[HeaderTest], encoding: str | None) -> 
             cells = _parse(path, header + text, delimiter, above)
             text = _whole_rows(file, path)
             is_whole = first and not text
-            yield Grid(cells, above + 1, delimiter == ",", is_whole, (), title, over_header)
+            yield TextGrid(cells, above + 1, delimiter == ",", is_whole, (), title, over_header)
             names = io.StringIO()
             csv.writer(names, delimiter=delimiter, lineterminator="\n").writerow(cells.row(0))
             header, above, first = names.getvalue(), above + cells.height - 1, False
@@ -134,7 +134,7 @@ def _parse(path: Path, text: str, delimiter: str, above: int) -> pl.DataFrame:
     return pl.DataFrame(rows, orient="row")
 
 
-def workbook_grid(path: Path, tests: Sequence[HeaderTest], sheet: str | None) -> Grid:
+def workbook_grid(path: Path, tests: Sequence[HeaderTest], sheet: str | None) -> TextGrid:
     content = read_bytes(path, LARGEST_UNPACKED_WORKBOOK)
     if content.startswith(b"PK"):
         _refuse_vast(path, content)
@@ -158,7 +158,7 @@ def workbook_grid(path: Path, tests: Sequence[HeaderTest], sheet: str | None) ->
         shown = as_shown(content, name, stored, columns[0].absolute_index)
     formatted = tuple(column.name for column in shown if not column.equals(stored[column.name]))
     lines = (" ".join(filter(None, row)) for row in tops[name][:above])
-    return Grid(
+    return TextGrid(
         shown.slice(above),
         above + 1,
         decimal_point_is_sure=True,

@@ -25,7 +25,7 @@ from jaxins.io.edits import (
     without_totals,
 )
 from jaxins.io.files import first_bytes, not_text
-from jaxins.io.grids import Grid, HeaderTest, csv_grids, workbook_grid
+from jaxins.io.grids import HeaderTest, TextGrid, csv_grids, workbook_grid
 from jaxins.io.reading import Reading
 
 PARQUET_ROWS = 2**17
@@ -162,7 +162,7 @@ def _as_saved(
             yield _below_header(path, grid, may_repeat)
 
 
-def _below_header(path: Path, grid: Grid, may_repeat: bool) -> Sheet:
+def _below_header(path: Path, grid: TextGrid, may_repeat: bool) -> Sheet:
     """Name the columns, and drop the rows and nameless columns that hold nothing."""
     if grid.cells.is_empty():
         raise InputError(f"{path} is empty")

@@ -87,8 +87,9 @@ def _part(table: Element, name: str) -> SubTable:
     nested = table.find("Values/Axis/Axis") is not None
     # Some tables declare two axes and hold only the first.
     declared = [axis.get("id", "").strip().lower() for axis in table.findall("MetaData/AxisDef")]
-    axes = declared[: 1 + nested]
-    if len(axes) != 1 + nested or table.find("Values/Axis/Axis/Axis") is not None:
+    dimensions = 2 if nested else 1
+    axes = declared[:dimensions]
+    if len(axes) != dimensions or table.find("Values/Axis/Axis/Axis") is not None:
         raise InputError(f"{name} does not have the one or two axes that it should declare")
 
     cells = {}
@@ -96,7 +97,7 @@ def _part(table: Element, name: str) -> SubTable:
         for cell in outer.iter("Y"):
             if not (cell.text or "").strip():
                 continue
-            labels = [outer.get("t", "")] * nested + [cell.get("t", "")]
+            labels = [outer.get("t", ""), cell.get("t", "")] if nested else [cell.get("t", "")]
             place = ", ".join(f"{axis} {label}" for axis, label in zip(axes, labels, strict=True))
             try:
                 key, rate = tuple(map(int, labels)), float(cell.text or "")

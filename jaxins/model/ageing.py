@@ -67,7 +67,8 @@ class AgeSteps(StepRate):
     ) -> tuple[Float[Array, " steps"], ByYear]:
         """Rates that move one way with ill health, and an issue age's factors by policy year."""
         logarithms, years = jnp.log(self.rates), jnp.arange(HORIZON)
-        near = np.exp(-((np.subtract(*np.indices([len(self.edges)] * 2)) / _BREADTH) ** 2) / 2)
+        edge = np.arange(len(self.edges))
+        near = np.exp(-(((edge[:, None] - edge) / _BREADTH) ** 2) / 2)
         trend = jnp.dot(
             near / near.sum(axis=1, keepdims=True), jnp.diff(logarithms), precision="highest"
         )

@@ -40,6 +40,9 @@ def entry_labels(tree: Any, path: str) -> list[str]:
         ends = [f"{edge:.6g}" for edge in edges]
         between = [f"{low} to {high}" for low, high in itertools.pairwise(ends)]
         return [f"up to {ends[0]}", *between, f"above {ends[-1]}"] if ends else ["all"]
-    leaf, unit = leaves_by_name(tree)[path], "year " * path.endswith(("_factors", "force"))
-    unit = "round " if path.startswith("renewal.") else unit
+    leaf, unit = leaves_by_name(tree)[path], ""
+    if path.startswith("renewal."):
+        unit = "round "
+    elif path.endswith(("_factors", "force")):
+        unit = "year "
     return [f"{unit}{n + 1}" for n in range(leaf.size)] if leaf.ndim else [""]

@@ -113,8 +113,9 @@ class CohortRenewal(eqx.Module):
     """A renewal, with what it must know of one cohort, or of many on a last axis."""
 
     renewal: Renewal
-    issue_age: Any
-    paying_years: Any  # Nobody leaves on account of a premium that is never due.
-    factor: Any = None  # On the hazard of leaving at once.
+    issue_age: Float[Array, "*cohorts"]
+    # Nobody leaves on account of a premium that is never due.
+    paying_years: Float[Array, "*cohorts"] | float
+    factor: Float[Array, "*cohorts"] | None = None  # On the hazard of leaving at once.
     # For a customary rule: the forces, by policy year, of lives underwritten anew in each year.
     select: Float[Array, "years years *cohorts"] | None = None

@@ -44,7 +44,7 @@ class Page:
         """The first row is the header."""
 
         def line(cells: Sequence[str], tag: str) -> str:
-            kinds = (' class="number"' * number for number in numeric)
+            kinds = (' class="number"' if is_number else "" for is_number in numeric)
             pairs = zip(cells, kinds, strict=True)
             return f"<tr>{''.join(f'<{tag}{kind}>{escape(x)}</{tag}>' for x, kind in pairs)}</tr>"
 

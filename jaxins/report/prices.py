@@ -125,7 +125,7 @@ def plot_prices(result: BestPrices) -> Plot:
     1
     """
     chosen = result.scale.filter(pl.col("policy_year") == pl.col("policy_year").max())
-    classes = [name for name in result.curves.columns[:-2] if name != "issue_age"]
+    classes = result.curves.drop("issue_age", "multiple", "gain", strict=False).columns
     names = [
         ", ".join(f"{name} {row[name]}" for name in classes) for row in chosen.iter_rows(named=True)
     ]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxins.model.checks import ByYear, Scalar, is_valid
 from jaxins.model.model import Model, lapse_rate
@@ -54,7 +54,7 @@ class AbstractMarchingSolver(AbstractSolver):
         results = [table.yearly(force, frequency) for table in tables]
         if len(results) == 2:
             coarse, fine = (
-                jnp.sum(jnp.column_stack(result[:2]) * _reach(result, force)[:, None], axis=0)
+                jnp.sum(_annuity_and_exits(result) * _reach(result, force)[:, None], axis=0)
                 for result in results
             )
             agree = jnp.abs(fine - coarse) <= _TOLERATED_DISAGREEMENT * (jnp.abs(fine) + 0.01)
@@ -65,7 +65,7 @@ class AbstractMarchingSolver(AbstractSolver):
         force, whole_life = model.interest.force, Span.whole_life()
         tables, status = self.life_tables(model, premium_rate, whole_life, force.size + 1)
         yearly, status = self.yearly_of(tables, force, frequency, status)
-        values = yearly.accumulate(force, jnp.column_stack(yearly[:2]))[0]
+        values = yearly.accumulate(force, _annuity_and_exits(yearly))[0]
         status = first_failure(status, unless(jnp.isfinite(values), Status.INFINITE_VALUE))
         return Totals(values[0], values[1], values[2], status)
 
@@ -80,6 +80,10 @@ def lapse_status(model: Model, premium_rates: ByYear) -> StatusCode:
     """Whether lapse gives a sound rate at every premium."""
     valid = jax.vmap(lambda rate: is_valid(lapse_rate(model, rate)))(jnp.atleast_1d(premium_rates))
     return unless(valid, Status.INVALID_INPUT)
+
+
+def _annuity_and_exits(yearly: Yearly) -> Float[Array, "years 3"]:
+    return jnp.column_stack([yearly.annuity, yearly.exit_values])
 
 
 def _reach(yearly: Yearly, force: ByYear) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
 from jaxins.bases.basis import Rates
 from jaxins.bases.factors import Factor
@@ -111,16 +112,21 @@ def _unknowns(
     lags = risen.drop_nulls("lapses").select(since.clip(0, len(ROUND_NAMES) - 1)).to_series()
     if not (seen := np.isin(np.arange(len(ROUND_NAMES)), lags))[0]:
         raise InputError("the experience has no lapses in the last level year before a rise")
-    by_age, parts = np.ptp(cells["issue_age"].to_numpy()) >= 5, {}
+    by_age = np.ptp(cells["issue_age"].to_numpy()) >= 5
+    parts: dict[str, tuple[ArrayLike, ArrayLike]] = {}  # Each one's start, and its prior's spread.
     has_deaths = bool(risen.filter(since > 0)["deaths"].sum()) and "health_effect" not in assume
     # The inert dilute the selection, so lapses alone are not left to choose their share.
     told = {"age_slope": by_age, "inert": has_deaths or "inert" in freed}
     for name, (start, spread) in _PRIORS.items():
         free = seen & told.get(name, True)
-        parts[f"renewal.{name}"] = np.where(free, start, DEFAULTS[name]), spread * free
+        parts[f"renewal.{name}"] = (
+            np.where(free, start, DEFAULTS[name]),
+            np.where(free, spread, 0.0),
+        )
     beta = assume.get("health_effect", DEFAULTS["health_effect"])
-    parts["renewal.health_effect"] = beta, 1.5 * has_deaths
-    parts["mortality_level"] = 1.0, 1.0 * bool(cells.filter(since <= 0)["deaths"].sum())
+    parts["renewal.health_effect"] = beta, 1.5 if has_deaths else 0.0
+    has_level_deaths = bool(cells.filter(since <= 0)["deaths"].sum())
+    parts["mortality_level"] = 1.0, 1.0 if has_level_deaths else 0.0
     parts["lapse.force"], parts["lapse.age_slope"] = (np.ones(1), 0.0), (0.0, 0.0)
     if ordinary is not None:
         totals = ordinary.group_by("policy_year").agg(pl.sum("lapses") / pl.sum("exposure"))

@@ -160,8 +160,10 @@ class RenewalCalibration(diagnostics.AbstractCalibration):
                 f"held at {DEFAULTS['inert'][0]:.0%}: those who ignore the price dilute the "
                 "selection, so it is fitted only with deaths, or if freed"
             )
-        facts["Yearly rise"] = f"held at {100 * rise:g}% after the jump" + (
-            ". Any later rises in the study are then part of the fitted lapse, and a schedule "
-            "that holds them counts them twice; state them with --assume yearly_rise=RATE"
-        ) * (not rise)
+        facts["Yearly rise"] = f"held at {100 * rise:g}% after the jump"
+        if not rise:
+            facts["Yearly rise"] += (
+                ". Any later rises in the study are then part of the fitted lapse, and a schedule "
+                "that holds them counts them twice; state them with --assume yearly_rise=RATE"
+            )
         return facts

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxins.bases.anchoring import AnchoredTables
 from jaxins.bases.assumptions import Lives
@@ -47,8 +47,9 @@ class Study(eqx.Module):
     prices: Float[Any, "years 1 cohorts"]
     by_year: Float[Any, "years observed_years"]  # Interpolates log lapse from the observed years.
     designs: dict[str, Float[Any, "cohorts levels"]]
-    place: tuple[Any, Any]  # Each cell's policy year, from 0, and its cohort.
-    with_deaths: Any  # For each cell, whether deaths are among its exits.
+    # Each cell's policy year, from 0, and its cohort.
+    place: tuple[Int[Any, " cells"], Int[Any, " cells"]]
+    with_deaths: Bool[Any, " cells"]  # For each cell, whether deaths are among its exits.
     conventions: Conventions = eqx.field(static=True)
 
     @classmethod

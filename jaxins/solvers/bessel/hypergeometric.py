@@ -56,7 +56,8 @@ class _Cohort(NamedTuple):
         """Whether the formulas hold at a force of interest or, with `None`, over finite times."""
         inside = self.slope >= -4 * jnp.finfo(self.slope.dtype).eps * self.mortality.slope
         if force is not None:
-            inside &= force + self.level + jnp.sqrt(2 * jnp.abs(self.slope)) * (self.slope > 0) > 0
+            from_slope = jnp.where(self.slope > 0, jnp.sqrt(2 * jnp.abs(self.slope)), 0.0)
+            inside &= force + self.level + from_slope > 0
         return first_failure(
             unless(is_valid(self.lapse), Status.INVALID_INPUT),
             unless(inside, Status.OUTSIDE_DOMAIN),
@@ -78,8 +79,12 @@ class _Cohort(NamedTuple):
         share, later_gamma = survivors(gamma, self.slope, self.level, time)
         # With no exits at all the whole-life formula is 0 · ∞; any stand-in gives the 0.
         force = jnp.where((self.slope == 0) & (self.level == 0), 1.0, 0.0)
-        ever = jax.vmap(lambda gamma: jnp.stack(self.values(gamma, force)[1:]))
-        now, later = ever(jnp.stack([gamma, later_gamma]))
+
+        def exits_ever(gamma: Scalar) -> Float[Array, "2"]:
+            _, deaths, lapses = self.values(gamma, force)
+            return jnp.stack([deaths, lapses])
+
+        now, later = jax.vmap(exits_ever)(jnp.stack([gamma, later_gamma]))
         return now - share * later
 
     @property

@@ -6,10 +6,10 @@ movement. That leaves values alone, and gives derivatives a bias of the order of
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
 from jaxins.model.rates import Rate, StepRate
@@ -79,17 +79,17 @@ def _fixed_with_width(states: States, earlier: States) -> tuple[States, Float[Ar
     return fixed, _SHARE_OF_MOVEMENT * jnp.maximum(movement, 0.1 * fixed.std(axis=0) + 1e-9)
 
 
-def _can_jump(program: Any) -> bool:
+def _can_jump(program: object) -> bool:
     return any(_is_jump(equation) for equation in _equations(program))
 
 
-def _is_jump(equation: Any) -> bool:
+def _is_jump(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "convert_element_type":
         return not jnp.issubdtype(equation.params["new_dtype"], jnp.inexact)
     return equation.primitive.name in _JUMPING
 
 
-def _equations(program: Any) -> Iterator[Any]:
+def _equations(program: object) -> Iterator[JaxprEqn]:
     """Every operation in a traced program, except within those that define their own derivative."""
     for equation in getattr(program, "eqns", ()):
         yield equation

@@ -106,7 +106,8 @@ def simulate_batch(
 
     def one_year(state: _Progress, year: Array) -> _Progress:
         rate, factors = in_year(premium_rates, year), factors_in(model, year)
-        read = _step_outcomes(model, rate, factors, force * (frequency is None), width)
+        within_steps = force if frequency is None else jnp.zeros_like(force)
+        read = _step_outcomes(model, rate, factors, within_steps, width)
         shocks = normals(jax.random.fold_in(later_key, year), (steps, *noise))
         paths, recorded = jax.lax.scan(
             functools.partial(step, read), state.paths, (jnp.arange(steps), shocks)

@@ -153,7 +153,7 @@ def _series_relations(problem: Problem, lives: Nodes, used: Bool[Array, " steps"
 
     def add_term(state: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
         term, next_term, end_power, position_power, value, slope, mean = state
-        source = jnp.stack([zero, zero, one * (n == 0)])
+        source = jnp.stack([zero, zero, jnp.where(n == 0, one, zero)])
         curvature = (k * term - source) * unit - b * (n + 1) * next_term
         return (
             next_term,
@@ -166,9 +166,10 @@ def _series_relations(problem: Problem, lives: Nodes, used: Bool[Array, " steps"
         ), None
 
     nothing = jnp.stack([zero, zero, zero])
-    start = (jnp.stack([one, zero, zero]), jnp.stack([zero, unit, zero]), one, position * 0 + 1)
+    terms = jnp.stack([one, zero, zero]), jnp.stack([zero, unit, zero])
+    start: tuple[Array, ...] = (*terms, one, position * 0 + 1, nothing, nothing, nothing)
     orders = jnp.arange(_SERIES_TERMS, dtype=k.dtype)
-    *_, value, slope, mean = jax.lax.scan(add_term, (*start, *[nothing] * 3), orders)[0]
+    *_, value, slope, mean = jax.lax.scan(add_term, start, orders)[0]
     return _stack(
         (value[0], value[1], -one, value[2]),
         (slope[0], slope[1], zero, slope[2]),
