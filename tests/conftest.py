@@ -4,33 +4,71 @@ import tempfile
 from pathlib import Path
 
 import jax
+import kept_programs
 import pytest
 
 from jaxins.cli import main
 
 jax.config.update("jax_enable_x64", True)
-_QUICK_COMPILING = {
-    "jax_disable_most_optimizations": True,  # Three times as quick on the tests' small programs.
+_CACHING = {
     "jax_traceback_in_locations_limit": 0,
     "jax_persistent_cache_min_compile_time_secs": 0.02,
 }
 _FLAGS = "--xla_disable_hlo_passes=tree_reduction_rewriter"  # It makes several kernels of each sum.
 if jax.__version_info__[:2] == (0, 10):  # Later versions do not know this flag.
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _FLAGS)
+_QUICK_DOCSTRINGS = ("jaxins.io.", "jaxins.model.", "jaxins.report.plots.")
+_PROGRAMS = pytest.StashKey[Path]()
 gc.set_threshold(100_000)  # Tracing makes many objects that last.
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimised",
+        action="store_true",
+        help="leave the compiler and XLA_FLAGS as users have them, which compiles more slowly",
+    )
+
+
 def pytest_configure(config):
-    """Workers and subprocesses compile alike and share their programs, for this run only."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    for name, value in _QUICK_COMPILING.items():
+    """Workers and subprocesses compile alike, and share their programs."""
+    settings = dict(_CACHING)
+    if not config.getoption("optimised"):
+        # Three times as quick on the tests' small programs.
+        settings["jax_disable_most_optimizations"] = True
+        os.environ.setdefault("XLA_FLAGS", _FLAGS)
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        settings["jax_compilation_cache_dir"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
+    else:
+        config.stash[_PROGRAMS] = kept_programs.start_run(_lasting_folder(config))
+        settings["jax_compilation_cache_dir"] = str(config.stash[_PROGRAMS])
+    for name, value in settings.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+
+
+def _lasting_folder(config):
+    """In pytest's cache, so `--cache-clear` empties it. With no cache, it is for this run only."""
+    if hasattr(config, "cache"):
+        return config.cache.mkdir("compiled")
+    folder = tempfile.TemporaryDirectory()
+    config.add_cleanup(folder.cleanup)
+    return Path(folder.name)
+
+
+@pytest.hookimpl(trylast=True)  # After the workers have ended.
+def pytest_sessionfinish(session, exitstatus):
+    if _PROGRAMS in session.config.stash:
+        ran_through = exitstatus in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED)
+        kept_programs.end_run(session.config.stash[_PROGRAMS], keep=ran_through)
+
+
+@pytest.hookimpl(tryfirst=True)  # Before `-m` chooses.
+def pytest_collection_modifyitems(items):
+    """A docstring cannot carry a mark."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and not item.name.startswith(_QUICK_DOCSTRINGS):
+            item.add_marker(pytest.mark.slow)
 
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

@@ -26,6 +26,7 @@ def test_each_function_gives_its_arguments_its_result_and_an_example(name):
     assert f"ji.{name}(" in rest.partition(">>>")[2]
 
 
+@pytest.mark.slow
 def test_a_type_checker_sees_the_names_and_their_types(tmp_path):
     pytest.importorskip("mypy")
     program = "import jaxins as ji\nji.break_evn\nji.Contract(frequency='x')\nji.break_even\n"
@@ -57,6 +58,7 @@ def test_an_interest_is_taken_wherever_a_rate_is(interest):
         assert given == pytest.approx(plain, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_each_cell_shows_a_table_or_a_picture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cells, names = json.loads((ROOT / "examples" / "renewal.ipynb").read_text("utf-8"))["cells"], {}

@@ -5,6 +5,9 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
+
+pytestmark = pytest.mark.slow
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -11,7 +11,7 @@ import released_in_force
 FIRST = json.loads((released.DATA / "release_1.json").read_text())
 SECOND = json.loads((released_in_force.FOLDER / "record.json").read_text())
 # A new warning is no break.
-pytestmark = pytest.mark.filterwarnings("ignore::jaxins.errors.InputWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxins.errors.InputWarning")]
 each_release = pytest.mark.parametrize("record", [FIRST, SECOND], ids=["first", "second"])
 
 

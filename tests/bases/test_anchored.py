@@ -11,6 +11,8 @@ from cases import soa_rates, sult_rates
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 SPOTS = [0.01, -0.005, 0.02, 0.03, 0.035]
 PRODUCTS = {
     "whole life": {},

@@ -7,6 +7,8 @@ import pytest
 import jaxins as ji
 from jaxins.book.methods import premiums
 
+pytestmark = pytest.mark.slow
+
 SAMPLES = {
     "closed and select": 3287,
     "closed": 17,

@@ -15,6 +15,8 @@ from jaxins.io import grids, sheets
 from jaxins.io import policies as policy_files
 from jaxins.portfolio import price
 
+pytestmark = pytest.mark.slow
+
 PRICE = "price", "book.csv", "--basis", "basis.toml", "--out"
 
 

@@ -13,6 +13,8 @@ from test_examples import run
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 YEARLY = ji.Grid(32, 1, extrapolate=False)
 INTEREST = ji.Interest(annual=0.04)
 

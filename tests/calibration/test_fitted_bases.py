@@ -9,6 +9,8 @@ from cases import DATA
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 AGES = range(25, 76, 10)
 EXPERIENCE = Path(__file__).parents[2] / "examples" / "experience.csv"
 

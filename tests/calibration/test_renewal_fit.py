@@ -12,6 +12,8 @@ from scipy.special import expit
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 KEYS = "issue_age", "premium_jump", "policy_year"
 TRUTH = {"tolerance": [1.0, 1.8, 2.6, 3.4], "scatter": [0.5, 0.7, 0.7, 0.6], "health_effect": 0.9}
 

@@ -13,6 +13,8 @@ import typer
 
 from jaxins.cli import app
 
+pytestmark = pytest.mark.slow
+
 TABLES = "--mortality q.csv --lapse 5% --interest 4%"
 TERMS = "--frequency annual"
 ONE = "--issue-age 40.5 --term 8"

@@ -9,6 +9,8 @@ import polars as pl
 import pytest
 from cases import DATA
 
+pytestmark = pytest.mark.slow
+
 CASES = DATA / "cases"
 VBT, ANNUAL = "--mortality soa:3265", "--frequency annual --out out.csv"
 

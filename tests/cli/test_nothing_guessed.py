@@ -10,6 +10,8 @@ import pytest
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 DATA = Path(__file__).parents[1] / "data"
 VBT = "--mortality soa:3265 --lapse 5% --interest 4% --frequency annual"
 BASES = {

@@ -11,6 +11,8 @@ import openpyxl
 import polars as pl
 import pytest
 
+pytestmark = pytest.mark.slow
+
 LIBRARIES = Path(lifelib.__file__).parent / "libraries"
 BASIS = "--mortality soa:3265 --lapse 5% --lapse-timing due-dates"
 CURVE = "--sheet interest=RFR_spot_no_VA --column interest.rate=Euro"

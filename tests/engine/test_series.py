@@ -12,6 +12,7 @@ from jaxins.runtime import packing
 MORTALITY = Table("made up", by_age=np.append(3e-4 * 1.085 ** np.arange(99), 1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lapse", "interest", "elasticity"),
     [(0.05, 0.04, 0.5), (0.25, 0.0, 1.0), (0.08, 0.03, 3.0), (0.05, 0.02, 0.0)],
@@ -48,6 +49,7 @@ def test_payments_that_never_dwindle_have_no_value():
     assert priced["status"][0] == "infinite_value" and np.isnan(priced["expected_return"][0])
 
 
+@pytest.mark.slow
 def test_totals_are_the_sums_of_the_policies_own_slopes():
     random, size = np.random.default_rng(1), 12
     policies = pl.DataFrame(

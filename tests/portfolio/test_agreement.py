@@ -19,7 +19,7 @@ MARGIN = 0.08
 CONTRACT = ji.Contract(frequency=2, claim_expense=150, profit_margin=MARGIN)
 JOB = {"contract": CONTRACT, "curve_from": "issue"}
 # One set of options serves every basis and every choice of rows.
-pytestmark = pytest.mark.filterwarnings("ignore:.* changes nothing")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.* changes nothing")]
 USUAL, UNPRICED, PAID_UP, DATED = range(4)  # The rows on which every job is run.
 
 

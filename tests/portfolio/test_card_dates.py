@@ -6,6 +6,8 @@ import pytest
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 
 def test_improvement_runs_from_the_table_year_to_the_cards_date(jaxins):
     command = (

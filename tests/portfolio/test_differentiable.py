@@ -24,7 +24,7 @@ POLICIES = pl.DataFrame(
     }
 )
 # The curve runs from issue here, as it does for one policy.
-pytestmark = pytest.mark.filterwarnings("ignore:the yield curve runs from")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:the yield curve runs from")]
 
 
 def tables():

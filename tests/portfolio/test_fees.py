@@ -11,6 +11,8 @@ import pytest
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 TERMS = {"frequency": 1, "lapse_timing": "due_dates", "term": 20}
 FLAT = pl.DataFrame({"issue_age": [45], "rate": [2.0]})
 RISING = pl.DataFrame({"policy_year": [1, 2, 3], "rate": [2.0, 2.0, 3.0]})

@@ -11,6 +11,8 @@ import jaxins as ji
 from jaxins.book.methods import premiums
 from jaxins.engine import roots
 
+pytestmark = pytest.mark.slow
+
 VBT = "--mortality soa:3265 --lapse 5% --interest 4% --frequency annual --lapse-timing due-dates"
 ANNUAL = {"frequency": 1, "lapse_timing": "due_dates"}
 TABLES = by_hand.select_rates(3265, 40)[:81], [0.05] * 81

@@ -11,6 +11,8 @@ from cases import REFERENCE, UNIT, ageing_model, reference_model
 import jaxins as ji
 from jaxins.book.methods import kernel, premiums
 
+pytestmark = pytest.mark.slow
+
 
 def book(count, seed=0):
     random = np.random.default_rng(seed)

@@ -14,6 +14,8 @@ import pytest
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 ANNUAL = ji.Contract(frequency=1, lapse_timing="due_dates", policy_expense=40.0)
 BOOK = pl.DataFrame({"issue_age": [35, 36, 50], "premium": [120.0, 300.0, 500.0]}).with_columns(
     sum_insured=2e5, term=20, duration=4, policy_count=pl.Series([3, 1, 2])

@@ -19,6 +19,8 @@ import jaxins as ji
 from jaxins.book import families
 from jaxins.model.table import Table
 
+pytestmark = pytest.mark.slow
+
 LEVEL = [1.0] * 10
 SCHEDULES = {
     "a new level": LEVEL + [6.0] * 15,

@@ -10,6 +10,8 @@ import pytest
 import jaxins as ji
 from jaxins.model.table import Table
 
+pytestmark = pytest.mark.slow
+
 EDGES = [45.0, 60.0, 75.0]
 MODEL = ji.Model(
     ji.BrownianMotion(1.0, 0.5),

@@ -11,6 +11,8 @@ from cases import DATA, MODEL
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 SPOTS = [0.01, 0.015, 0.025, 0.03]
 TERMS = {
     "initial_expense": 300.0,

@@ -9,6 +9,8 @@ from scipy.optimize import minimize_scalar
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(1)
 
 

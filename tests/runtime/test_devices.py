@@ -62,6 +62,7 @@ def pair(folder, command, second_first=""):
     return finish(start(folder, shared), start(folder, f"{shared} --process-id 1", second_first))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["3 × cpu", "each of 2 processes"])
 def test_premiums_and_gradients_do_not_depend_on_the_devices(folder, where):
     if "processes" in where:
@@ -79,6 +80,7 @@ def test_premiums_and_gradients_do_not_depend_on_the_devices(folder, where):
     assert f"{alone.interest_risk(total=True)['premium_duration'][0]:.2f}" in results[0][0]
 
 
+@pytest.mark.slow
 def test_two_processes_write_the_premiums_of_one(folder):
     results = pair(folder, "price book.parquet --basis basis.toml --out out.parquet")
     assert [code for _, code in results] == [0, 0], results
@@ -87,6 +89,7 @@ def test_two_processes_write_the_premiums_of_one(folder):
     np.testing.assert_allclose(written["break_even_premium"], alone["break_even_premium"], 1e-11)
 
 
+@pytest.mark.slow
 def test_if_a_process_dies_the_run_fails_and_writes_nothing(folder):
     (printed, code), (_, other) = pair(
         folder, "price book.parquet --basis basis.toml --out o.csv", DIES
@@ -104,6 +107,7 @@ def test_a_gpu_that_is_not_there_is_an_error(jaxins, folder):
     assert code == 1 and "finds no GPU" in printed and not Path("o.csv").exists()
 
 
+@pytest.mark.slow
 def test_float32_is_good_to_1e_4(jaxins, folder):
     code, printed = jaxins(
         "price", "book.parquet", "--basis", "basis.toml", "--out", "o.csv", "--float32"
@@ -156,12 +160,14 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_exports_for_cuda_with_no_host_callback(name):
     text = lowered_for_cuda(*PROGRAMS[name]())
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["tables", "renewal", "us-whole-life"])
 def test_a_books_value_and_gradient_export_with_full_precision_in_float32(basis):
     with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
@@ -180,6 +186,7 @@ def test_a_books_value_and_gradient_export_with_full_precision_in_float32(basis)
     assert "custom_call" not in text and "f64" not in text
 
 
+@pytest.mark.slow
 def test_a_book_on_tables_does_not_depend_on_the_processes(folder):
     ji.save_basis(basis := ji.anchored_basis(0.01, 0.05, 0.04), folder / "basis.toml")
     book = pl.read_parquet(folder / "book.parquet").head(200).with_columns(premium=900.0, term=9)
@@ -196,6 +203,7 @@ def test_a_host_callback_would_be_caught():
         lowered_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(()))
 
 
+@pytest.mark.slow
 def test_a_command_keeps_its_compiled_programs(folder, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")

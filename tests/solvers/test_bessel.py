@@ -10,6 +10,8 @@ from scipy.integrate import quad
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 
 def exact_return(gamma, m, n, phi, rho, force, premium=2):
     slope, level = m + phi, force + n + rho

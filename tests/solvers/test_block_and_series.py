@@ -9,6 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("seed", range(10))
 def test_block_matrix_agrees_with_the_sweep(seed):

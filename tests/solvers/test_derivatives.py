@@ -10,6 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 BASE = ji.StepRate([-0.2, 0.6], [0.2, 0.1, 0.03])
 
 

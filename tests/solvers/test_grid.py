@@ -18,6 +18,8 @@ from cases import (
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 SINGLE_LEVEL = ji.Grid(64, 4, extrapolate=False)
 
 

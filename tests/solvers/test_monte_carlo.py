@@ -11,6 +11,8 @@ from scipy.integrate import quad
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 MODELS = {"step": step_model(ji.Normal(0.2, 0.5)), "bessel": bessel_model(elasticity=0.5)}
 

@@ -7,6 +7,8 @@ from cases import UNIT, ageing_model, step_model
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 SEEDS = range(12)
 
 

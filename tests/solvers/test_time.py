@@ -9,6 +9,8 @@ from scipy.stats import norm
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 ANNUAL = ji.Contract(frequency=1)
 
 
