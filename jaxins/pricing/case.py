@@ -33,7 +33,7 @@ from jaxins.pricing.values import Legs, as_timed, years_needed
 from jaxins.solvers.base import AbstractSolver, at_own_lapse
 from jaxins.solvers.choice import choose_solver
 from jaxins.solvers.life_table import Yearly
-from jaxins.solvers.marching import AbstractMarchingSolver, Span
+from jaxins.solvers.marching import AbstractMarchingSolver, NeededYears
 from jaxins.status import Status, StatusCode, first_failure, unless
 
 DURATION = Rule(
@@ -89,7 +89,7 @@ class Case(eqx.Module):
     ) -> tuple[tuple[Yearly, ...], StatusCode]:
         """The cohort's years, sound at every duration up to `up_to`, at each interest."""
         assert isinstance(self.solver, AbstractMarchingSolver)
-        span = Span(*jax.lax.stop_gradient((up_to, term_of(self.contract))))
+        span = NeededYears(*jax.lax.stop_gradient((up_to, term_of(self.contract))))
         years = years_needed(self.contract, self.model.interest.force)
         tables, status = self.solver.life_tables(
             self.model, self.price_levels(premium_rate), span, years

@@ -17,7 +17,7 @@ from jaxins.pricing.payments import EVENTS
 from jaxins.pricing.specification import built_in
 from jaxins.pricing.value import return_at
 from jaxins.pricing.values import whole_life_values, years_needed
-from jaxins.solvers.marching import Span
+from jaxins.solvers.marching import NeededYears
 from jaxins.solvers.monte_carlo.solver import MonteCarlo
 from jaxins.status import (
     Result,
@@ -76,7 +76,7 @@ def _estimate(case: Case, premium: Scalar) -> tuple[Estimate, StatusCode]:
         value, error = solver.replicate(
             lambda part: return_at(Case(case.model, contract, part), premium)[0]
         )
-        span = Span(jnp.zeros(()), term_of(contract))
+        span = NeededYears(jnp.zeros(()), term_of(contract))
         sample, status = solver.sample(case.model, levels, None, span)
         status = first_failure(status, unless(jnp.isfinite(value), Status.INFINITE_VALUE))
         left = jnp.where(sample.followed.sum() + 0.5 > span.last, 0.0, sample.left)

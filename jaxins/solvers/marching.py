@@ -20,14 +20,14 @@ _NEGLIGIBLE = 1e-7
 _TOLERATED_DISAGREEMENT = 3e-3
 
 
-class Span(NamedTuple):
+class NeededYears(NamedTuple):
     """The years that matter: all up to `first`, then until little is left, and none from `last`."""
 
     first: Scalar
     last: Scalar
 
     @classmethod
-    def whole_life(cls) -> "Span":
+    def whole_life(cls) -> "NeededYears":
         return cls(jnp.zeros(()), jnp.array(jnp.inf))
 
     def needs(self, year: Array, left: Scalar, horizon: int | None) -> Bool[Array, ""]:
@@ -40,7 +40,7 @@ class AbstractMarchingSolver(AbstractSolver):
 
     @abc.abstractmethod
     def life_tables(
-        self, model: Model, premium_rates: ByYear, span: Span, years: int
+        self, model: Model, premium_rates: ByYear, span: NeededYears, years: int
     ) -> tuple[tuple[LifeTable, ...], StatusCode]:
         """The cohort over at least `years` years: once, or on a grid and on one twice as fine."""
 
@@ -62,7 +62,7 @@ class AbstractMarchingSolver(AbstractSolver):
         return jax.tree.map(_extrapolate, *results), status
 
     def totals(self, model: Model, premium_rate: Scalar, frequency: int | None = None) -> Totals:
-        force, whole_life = model.interest.force, Span.whole_life()
+        force, whole_life = model.interest.force, NeededYears.whole_life()
         tables, status = self.life_tables(model, premium_rate, whole_life, force.size + 1)
         yearly, status = self.yearly_of(tables, force, frequency, status)
         values = yearly.accumulate(force, _annuity_and_exits(yearly))[0]
@@ -71,7 +71,7 @@ class AbstractMarchingSolver(AbstractSolver):
 
     def flows(self, model: Model, premium_rate: ByYear, times: Times) -> Flows:
         end = jnp.floor(jax.lax.stop_gradient(times).max(initial=0)) + 1
-        tables, status = self.life_tables(model, premium_rate, Span(end, end), 2)
+        tables, status = self.life_tables(model, premium_rate, NeededYears(end, end), 2)
         values = _extrapolate(*(table.flows(times) for table in tables))
         return Flows(values[:, 0], values[:, 1], values[:, 2], status)
 

@@ -21,12 +21,12 @@ from jaxins.model.rates import StepRate
 from jaxins.solvers.special import computed_once
 from jaxins.solvers.steps.averages import Averages, decay_average
 from jaxins.solvers.steps.layout import (
+    AlongDrift,
     Exponents,
-    Motion,
     Windows,
+    along_drift,
     discriminant,
     exponents,
-    motion_of,
     step_model_objection,
     steps_of,
 )
@@ -93,7 +93,7 @@ def unit_return(
     ahead at half the cost. It then has no reverse-mode derivative.
     """
     assert isinstance(model.health, BrownianMotion)
-    motion, steps = motion_of(model.health), _shared_steps(model)
+    motion, steps = along_drift(model.health), _shared_steps(model)
     share, initial, yearly, claim = loads or (0, 0, 0, 0)
     income, benefit = premium_rate * (1 - share) - yearly, 1 + claim
     lapse_factor = _lapse_factor(model, premium_rate)
@@ -184,7 +184,7 @@ def steps_near(model: Model, ages: Float[Array, " policies"]) -> tuple[Array, Ar
             centre, reach = population.mean, _NORMAL_REACH * population.std
         case _:
             return None
-    motion, window = motion_of(model.health), _shared_steps(model).window
+    motion, window = along_drift(model.health), _shared_steps(model).window
     lowest, highest = centre - reach + ages.min(), centre + reach + ages.max()
     behind = jnp.where(motion.rising, lowest - window.upper, window.lower - highest)
     ahead = jnp.where(motion.rising, window.lower - highest, lowest - window.upper)
@@ -196,7 +196,7 @@ def steps_near(model: Model, ages: Float[Array, " policies"]) -> tuple[Array, Ar
 
 def _shared_steps(model: Model) -> _Step:
     assert isinstance(model.health, BrownianMotion)
-    motion, response = motion_of(model.health), model.lapse
+    motion, response = along_drift(model.health), model.lapse
     elasticity = None
     if isinstance(response, _RESPONSES):
         model = eqx.tree_at(lambda model: model.lapse, model, response.base)
@@ -233,7 +233,7 @@ def _lapse_factor(model: Model, premium_rate: Scalar) -> Callable[[_Step], Scala
 def _population_averages(
     model: Model,
     age: Scalar,
-    motion: Motion,
+    motion: AlongDrift,
     steps: _Step,
     exponents_on: Callable[[_Step], Exponents],
     near: tuple[Array, Array] | None,
@@ -277,7 +277,7 @@ def _population_averages(
     return of_density
 
 
-def _step_among(near: tuple[Array, Array], x: Scalar, motion: Motion, window: Windows) -> Array:
+def _step_among(near: tuple[Array, Array], x: Scalar, motion: AlongDrift, window: Windows) -> Array:
     """Comparing with the few edges nearby is quicker than a search, which has to gather."""
     count = len(window.upper)
     first, beyond = jnp.where(motion.rising, jnp.stack(near), count - jnp.stack(near[::-1]))

@@ -29,7 +29,7 @@ from jaxins.solvers.marching import (
     TOLERATED_LEFTOVER,
     TOLERATED_NEGATIVE_SHARE,
     AbstractMarchingSolver,
-    Span,
+    NeededYears,
     lapse_status,
 )
 from jaxins.status import Status, StatusCode, first_failure, unless
@@ -77,7 +77,7 @@ class Grid(AbstractMarchingSolver):
         return "needs a state that is one number" if state_shape(model.population) else None
 
     def life_tables(
-        self, model: Model, premium_rates: ByYear, span: Span, years: int
+        self, model: Model, premium_rates: ByYear, span: NeededYears, years: int
     ) -> tuple[tuple[LifeTable, ...], StatusCode]:
         levels = (1, 2) if self.extrapolate else (1,)
         tables, codes = zip(
@@ -86,7 +86,7 @@ class Grid(AbstractMarchingSolver):
         return tables, first_failure(lapse_status(model, premium_rates), *codes)
 
     def _march(
-        self, model: Model, premium_rates: ByYear, span: Span, years: int, refinement: int
+        self, model: Model, premium_rates: ByYear, span: NeededYears, years: int, refinement: int
     ) -> tuple[LifeTable, StatusCode]:
         mesh, cohort = start_cohort(model, self.cells * refinement, self.bounds)
         steps, horizon = self.steps_per_year * refinement, self.horizon or LONGEST_HORIZON

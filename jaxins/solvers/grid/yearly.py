@@ -28,7 +28,7 @@ from jaxins.solvers.grid.solver import (
 from jaxins.solvers.grid.thinning import Masses, OnCells, thinned
 from jaxins.solvers.grid.time_step import StepInputs, Survivors, step_health
 from jaxins.solvers.life_table import LifeTable, first_year_fractions
-from jaxins.solvers.marching import AbstractMarchingSolver, Span, lapse_status
+from jaxins.solvers.marching import AbstractMarchingSolver, NeededYears, lapse_status
 from jaxins.solvers.steps.layout import steps_of
 from jaxins.status import StatusCode
 
@@ -156,7 +156,7 @@ class YearlyGrid(AbstractMarchingSolver):
         return self.grid.objection(model)
 
     def life_tables(
-        self, model: Model, premium_rates: ByYear, span: Span, years: int
+        self, model: Model, premium_rates: ByYear, span: NeededYears, years: int
     ) -> tuple[tuple[LifeTable, ...], StatusCode]:
         known = self.grid.horizon or years
         hazards, _ = yearly_hazards(model, premium_rates, self.grid, known, None, self.frame)

@@ -19,7 +19,7 @@ from jaxins.solvers.marching import (
     TOLERATED_LEFTOVER,
     TOLERATED_NEGATIVE_SHARE,
     AbstractMarchingSolver,
-    Span,
+    NeededYears,
     lapse_status,
 )
 from jaxins.solvers.monte_carlo.weighted import GROUPS, Batch, Clock, simulate_batch
@@ -80,7 +80,7 @@ class MonteCarlo(AbstractMarchingSolver):
         return Totals(in_force, deaths, lapses, status)
 
     def life_tables(
-        self, model: Model, premium_rates: ByYear, span: Span, years: int
+        self, model: Model, premium_rates: ByYear, span: NeededYears, years: int
     ) -> tuple[tuple[LifeTable, ...], StatusCode]:
         sample, status = self.sample(model, premium_rates, None, span)
         exits = sample.curves.reshape(-1, 2)
@@ -93,7 +93,11 @@ class MonteCarlo(AbstractMarchingSolver):
         return (table.continued(in_every_batch, years),), status
 
     def sample(
-        self, model: Model, premium_rates: ByYear, frequency: int | None, span: Span | None = None
+        self,
+        model: Model,
+        premium_rates: ByYear,
+        frequency: int | None,
+        span: NeededYears | None = None,
     ) -> tuple[Batch, StatusCode]:
         """The mean of batch after batch, so that memory does not grow with the paths."""
         batches = math.ceil(self.paths / (2 * GROUPS * _MOST_PAIRS_PER_GROUP))

@@ -17,7 +17,7 @@ from jaxins.model.population import state_shape
 from jaxins.model.rates import AffineRate, StepRate
 from jaxins.solvers.control import bounded_while
 from jaxins.solvers.life_table import lived
-from jaxins.solvers.marching import LONGEST_HORIZON, Span
+from jaxins.solvers.marching import LONGEST_HORIZON, NeededYears
 from jaxins.solvers.monte_carlo.jumps import Reader, rate_reader, step_reader
 from jaxins.solvers.monte_carlo.paths import (
     PerLife,
@@ -40,7 +40,7 @@ class Clock(NamedTuple):
     frequency: int | None
     steps_per_period: int
     horizon: int | None
-    span: Span | None  # With a span, record the curves instead of discounting.
+    span: NeededYears | None  # With a span, record the curves instead of discounting.
 
     @property
     def steps_per_year(self) -> int:
@@ -77,7 +77,11 @@ class _Progress(NamedTuple):
 def simulate_batch(
     model: Model, premium_rates: ByYear, clock: Clock, key: PRNGKeyArray, pairs: int
 ) -> Batch:
-    steps, span, frequency = clock.steps_per_year, clock.span or Span.whole_life(), clock.frequency
+    steps, span, frequency = (
+        clock.steps_per_year,
+        clock.span or NeededYears.whole_life(),
+        clock.frequency,
+    )
     force = model.interest.force if clock.span is None else jnp.zeros(())
     width, state = jnp.asarray(1 / steps), state_shape(model.population)
     noise = (pairs, *noise_shape(model.health, state))

@@ -18,7 +18,7 @@ from jaxins.model.population import (
     listed_lives,
 )
 from jaxins.solvers.special import erfcx, exprel
-from jaxins.solvers.steps.layout import Exponents, Motion, PerStep, Windows
+from jaxins.solvers.steps.layout import AlongDrift, Exponents, PerStep, Windows
 
 
 class Averages(NamedTuple):
@@ -30,7 +30,7 @@ class Averages(NamedTuple):
 
 
 def averages(
-    population: AbstractPopulation, windows: Windows, motion: Motion, rates: Exponents
+    population: AbstractPopulation, windows: Windows, motion: AlongDrift, rates: Exponents
 ) -> Averages:
     """Average each step's solutions. An exponential from an open end averages to 0."""
 

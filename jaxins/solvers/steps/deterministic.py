@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxins.model.checks import Scalar
 from jaxins.model.population import Point, Points, listed_lives
 from jaxins.solvers.life_table import hazard_before, lived, piecewise_flows
-from jaxins.solvers.steps.layout import Motion, Steps
+from jaxins.solvers.steps.layout import AlongDrift, Steps
 
 PerStep = Float[Array, " steps"]
 
@@ -26,7 +26,7 @@ class _Timetable(NamedTuple):
     exit_rates: Float[Array, "steps 2"]
 
 
-def _timetable(motion: Motion, steps: Steps, x: Scalar) -> _Timetable:
+def _timetable(motion: AlongDrift, steps: Steps, x: Scalar) -> _Timetable:
     ahead = motion.along(jnp.where(motion.rising, steps.edges - x, x - steps.edges))
     crossings = jnp.where(ahead > 0, ahead, 0.0) / motion.speed
     entry = jnp.pad(crossings, (1, 0))
@@ -37,7 +37,7 @@ def _timetable(motion: Motion, steps: Steps, x: Scalar) -> _Timetable:
 
 
 def deterministic_flows(
-    motion: Motion, steps: Steps, population: Point | Points, times: Float[Array, " times"]
+    motion: AlongDrift, steps: Steps, population: Point | Points, times: Float[Array, " times"]
 ) -> Float[Array, "times 3"]:
     """The share in force, and the deaths and lapses so far."""
 
@@ -50,7 +50,7 @@ def deterministic_flows(
 
 
 def deterministic_totals(
-    motion: Motion, steps: Steps, population: Point | Points, force: Scalar, frequency: int
+    motion: AlongDrift, steps: Steps, population: Point | Points, force: Scalar, frequency: int
 ) -> Float[Array, "3"]:
     """`Totals` for a frequency. On each step: a part period, whole ones, and a part period."""
     period = 1 / frequency

@@ -73,7 +73,7 @@ class Steps(NamedTuple):
         return jnp.stack([jnp.ones_like(self.lapse), self.mortality, self.lapse], axis=-1)
 
 
-class Motion(NamedTuple):
+class AlongDrift(NamedTuple):
     """Brownian motion seen along its drift."""
 
     speed: Scalar
@@ -105,23 +105,23 @@ class Exponents(NamedTuple):
     root: PerStep
 
 
-def exponents(motion: Motion, killing: PerStep, root: PerStep) -> Exponents:
+def exponents(motion: AlongDrift, killing: PerStep, root: PerStep) -> Exponents:
     """The exponents of the steps, in forms that do not cancel."""
     carry = (motion.speed + root) / 2
     return Exponents(killing / carry, carry / motion.floored_diffusivity, carry, root)
 
 
-def discriminant(motion: Motion, killing: PerStep) -> PerStep:
+def discriminant(motion: AlongDrift, killing: PerStep) -> PerStep:
     return motion.speed**2 + 4 * motion.diffusivity * killing
 
 
-def motion_of(health: BrownianMotion) -> Motion:
+def along_drift(health: BrownianMotion) -> AlongDrift:
     """A frozen state gets a stand-in speed, which keeps the unused formulas finite."""
     rising = health.drift >= 0
     diffusivity = health.volatility**2 / 2
     frozen = (health.drift == 0) & (diffusivity == 0)
     speed = jnp.where(frozen, 1.0, jnp.where(rising, health.drift, -health.drift))
-    return Motion(speed, diffusivity, rising, frozen)
+    return AlongDrift(speed, diffusivity, rising, frozen)
 
 
 def steps_of(model: Model, premium_rate: Scalar) -> Steps:

@@ -16,7 +16,14 @@ from jaxins.model.population import AbstractPopulation
 from jaxins.solvers.control import any_in_batch
 from jaxins.solvers.special import exprel
 from jaxins.solvers.steps.averages import Averages, Nodes, averages, nodes
-from jaxins.solvers.steps.layout import Exponents, Motion, PerStep, Windows, discriminant, exponents
+from jaxins.solvers.steps.layout import (
+    AlongDrift,
+    Exponents,
+    PerStep,
+    Windows,
+    discriminant,
+    exponents,
+)
 from jaxins.status import Status, StatusCode, first_failure, unless
 
 # The power series reaches rounding error in these many terms, up to this exponent · width.
@@ -34,7 +41,7 @@ The first form is 0, the second is z' downstream, and the third is the step's sh
 class Problem(NamedTuple):
     """The step model at one premium and one rate of discount, which may be complex."""
 
-    motion: Motion
+    motion: AlongDrift
     population: AbstractPopulation
     windows: Windows
     killing: PerStep

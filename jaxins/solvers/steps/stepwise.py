@@ -15,7 +15,7 @@ from jaxins.solvers.base import AbstractSolver, Flows, Times, Totals
 from jaxins.solvers.steps.averages import decay_average
 from jaxins.solvers.steps.deterministic import deterministic_flows, deterministic_totals
 from jaxins.solvers.steps.inversion import invert, periodic_totals
-from jaxins.solvers.steps.layout import Steps, motion_of, step_model_objection, steps_of
+from jaxins.solvers.steps.layout import Steps, along_drift, step_model_objection, steps_of
 from jaxins.solvers.steps.relations import Problem
 from jaxins.status import Status, StatusCode, first_failure, unless
 
@@ -108,7 +108,7 @@ def problem_of(model: Model, steps: Steps, discount: Inexact[Array, ""]) -> Prob
     """The equation that a step model's values solve at a rate of discount."""
     assert isinstance(model.health, BrownianMotion)
     killing = discount + steps.mortality + steps.lapse
-    return Problem(motion_of(model.health), model.population, steps.windows, killing)
+    return Problem(along_drift(model.health), model.population, steps.windows, killing)
 
 
 def _runs_on_timetable(model: Model) -> Bool[Array, ""]:

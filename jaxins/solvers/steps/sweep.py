@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxins.solvers.steps.layout import Motion
+from jaxins.solvers.steps.layout import AlongDrift
 from jaxins.solvers.steps.relations import Problem, Relations, plain_relations, relations
 from jaxins.solvers.steps.stepwise import AbstractStepSolver
 from jaxins.status import Status, StatusCode, first_failure, unless
@@ -41,7 +41,7 @@ class Substitution(NamedTuple):
 
 
 def eliminate(
-    motion: Motion, per_step: Relations, flows: Float[Array, "steps flows"]
+    motion: AlongDrift, per_step: Relations, flows: Float[Array, "steps flows"]
 ) -> tuple[Inexact[Array, " flows"], Substitution]:
     """Carry z' and the running average downstream, each as an affine function of z there.
 
