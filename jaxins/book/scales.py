@@ -63,6 +63,10 @@ class Scale(NamedTuple):
     def multiples(self, policies: Policies, rows: Rows) -> Pattern:
         """A policy that is past the scale's first year keeps its price."""
         changing, rates = can_change(rows, self.from_year), np.nan_to_num(self.table.rates, nan=1.0)
-        row = self.table.rows_for(policies, number_keys(rows), changing * rates.shape[1])
+        if self.table.last_ages is None:
+            years = np.full(len(changing), rates.shape[1])
+        else:  # By attained age, it is as wide as its youngest life needs.
+            years = np.minimum(rows.terms["term"], rows.terms["premium_term"])
+        row = self.table.rows_for(policies, number_keys(rows), np.where(changing, years, 0))
         unchanged = np.ones_like(rates[:1])
         return Pattern(np.vstack([rates, unchanged]), np.where(changing, row, len(rates)))

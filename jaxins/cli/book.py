@@ -52,7 +52,7 @@ class InForceOptions:
         from jaxins.io.rate_tables import read_rates, read_scale
 
         rates = {
-            name: read_rates(path, **files.shared(name))
+            name: read_rates(path, name=name, **files.shared(name))
             for name, path in distinct(pairs(self.rates, "--rates"), "--rates").items()
         }
         scale = self.scale and read_scale(self.scale, **files.shared("scale"))

@@ -156,3 +156,20 @@ def test_a_label_says_whose_table_it_is():
     assert "no policy of ROP20 needs it" in look_up(table, [40], [1], needed=[0])[2].warnings[0]
     with pytest.raises(ji.InputError, match="the premium table of ROP20 is not usable"):
         RateTable.of("premium", {"rate": [-1]}, label="ROP20")
+
+
+def test_a_scale_by_attained_age_is_the_same_as_one_by_policy_year():
+    basis = ji.anchored_basis(0.01, 0.05, 0.04)
+    book = {"issue_age": [40, 41], "sum_insured": [1e5] * 2, "premium": [900] * 2, "term": [5] * 2}
+    by_year = {"policy_year": [3, 4, 5], "multiple": [1.1, 1.2, 1.3]}
+    by_age = by_year | {"policy_year": [3] * 3, "attained_age": [42, 43, 44]}
+    expected, found = (ji.value_portfolio(basis, book, scale=x) for x in (by_year, by_age))
+    assert found["value"][0] == pytest.approx(expected["value"][0], rel=1e-12)
+    assert "the scale table has no rate for attained age 45" in found["problem"][1]
+
+
+def test_a_command_finds_rates_under_the_name_of_their_table(jaxins, tmp_path):
+    table = saved(tmp_path, "age,band,yrt\n40,1,3\n40,2,5\n")
+    book = saved(tmp_path, "issue_age,sum_insured,premium,term,band\n41,1000,5,1,2\n")
+    printed = jaxins("check", book, "--mortality=1%", "--interest=0", f"--rates=yrt={table}")[1]
+    assert "no payment reads the yrt table" in " ".join(printed.split())  # So it was understood.
