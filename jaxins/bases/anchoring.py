@@ -150,6 +150,7 @@ class AnchoredTables(AbstractAssumptions):
         local, life = self._rows_around(life)
         mortality, years = local.mortality[0], jnp.arange(self.mortality.shape[-1])
         if self.improvement is not None:
+            assert life.years_on is not None
             rows = jnp.where(life.age > 0, jnp.array([[0], [1]]), 0)  # A whole age has one row.
             ages = local.first_age + rows + years
             calendar = jnp.clip(REACH + life.years_on + years, 0, 2 * REACH)

@@ -6,44 +6,63 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxins.model.checks import Scalar
+from jaxins.model.interest import Interest
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model
+from jaxins.model.renewal import Renewal
 from jaxins.pricing.case import Case
 from jaxins.pricing.contract import Contract
 from jaxins.pricing.payments import Payments
+from jaxins.solvers.grid.solver import Grid
+from jaxins.solvers.grid.yearly import Motion
 from jaxins.status import StatusCode
 
 Hazards = Float[Array, "years 2"]  # The forces of mortality and lapse in each policy year.
+# NumPy's arrays on the host, and JAX's in compiled code.
+PerLife = Float[Any, "*lives"]
+Position = Int[Any, "*lives"]
 
 
 class Lives(NamedTuple):
     """What a basis knows of the insured. Policies that agree in all of it form a cohort."""
 
-    age: Any
-    multiplier: Any
-    mortality_table: Any = 0
-    lapse_table: Any = 0
-    flat_extra: Any = None  # Added to each annual rate of mortality.
-    years_on: Any = None  # From the table's calendar year to the policy's first, for improvement.
-    lapse_factor: Any = None  # On the force of lapse,
-    renewal_factor: Any = None  # and on the hazard of leaving at a rise.
-    paying_years: Any = None  # Only with a renewal.
+    age: PerLife
+    multiplier: PerLife
+    mortality_table: Position = 0
+    lapse_table: Position = 0
+    flat_extra: PerLife | None = None  # Added to each annual rate of mortality.
+    # From the table's calendar year to the policy's first, for improvement.
+    years_on: Position | None = None
+    lapse_factor: PerLife | None = None  # On the force of lapse,
+    renewal_factor: PerLife | None = None  # and on the hazard of leaving at a rise.
+    paying_years: PerLife | None = None  # Only with a renewal.
 
 
 class AbstractAssumptions(eqx.Module):
     """All that some policies have in common: a basis' numbers, and any `payments` of the user's.
 
-    Each kind also has `interest`, an `Interest`, and `grid`, the `Grid` for its cohorts.
+    Each kind also has `interest`, an `Interest`, and `grid`, the `Grid` for its cohorts. One
+    that `shares_grid` has a place for its `motion`, and one that `renews` has a `renewal`.
     """
 
     payments: Payments = eqx.field(default_factory=collections.OrderedDict, kw_only=True)
 
     if TYPE_CHECKING:  # They are fields of some kinds, and properties of others.
 
-        def __getattr__(self, name: str) -> Any: ...
+        @property
+        def interest(self) -> Interest: ...
+
+        @property
+        def grid(self) -> Grid: ...
+
+        @property
+        def motion(self) -> Motion | None: ...
+
+        @property
+        def renewal(self) -> Renewal | None: ...
 
     @abc.abstractmethod
     def model_of(self, life: Lives) -> Model:
@@ -65,7 +84,7 @@ class AbstractAssumptions(eqx.Module):
         return False
 
     @property
-    def base_price(self) -> Any:
+    def base_price(self) -> Scalar | float:
         """The premium rate that, in `model_of`, stands for a policy's reference premium."""
         return 1.0
 

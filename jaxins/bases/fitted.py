@@ -125,7 +125,7 @@ class FittedModel(AbstractAssumptions):
         return isinstance(self.model.lapse, AbstractLapse)
 
     @property
-    def base_price(self) -> Any:
+    def base_price(self) -> Scalar | float:
         return self.model.lapse.reference if self.has_references else 1.0  # type: ignore[union-attr]
 
     @property

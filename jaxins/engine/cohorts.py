@@ -88,8 +88,9 @@ def forces_at_prices(
     A year with no premium has the basis' own lapse. The rest is as for `forces_at_multiples`.
     """
     prices, jumps = without_jumps(assumptions, prices)
-    if (response := assumptions.response) is not None:
-        multiples = response.factor(jnp.where(is_free(prices), 1.0, prices))
+    if assumptions.shares_grid:
+        assert assumptions.response is not None
+        multiples = assumptions.response.factor(jnp.where(is_free(prices), 1.0, prices))
         forces = forces_at_multiples(assumptions, lives, multiples, until, leaving, jumps)
         return forces[..., len(lives.age) :]
 
@@ -118,6 +119,7 @@ def forces_at_multiples(
     healthiest, that leaves as each year starts. `jumps` are from `without_jumps`.
     """
     years, paths, cohorts = multiples.shape
+    assert assumptions.motion is not None, "the assumptions must come from `with_motion`"
     first, moves, starts, ends = assumptions.motion
 
     def after_reference(by_path: ByPath) -> Float[Array, "years (1+paths)*cohorts"]:
@@ -133,7 +135,7 @@ def forces_at_multiples(
 
     def on_cells(life: Lives) -> Float[Array, "years 2 cells"]:
         model = assumptions.model_of(life)
-        rates = jax.vmap(cell_rates(model, assumptions.base_price))(
+        rates = jax.vmap(cell_rates(model, jnp.asarray(assumptions.base_price)))(
             starts + life.age, ends + life.age
         )
         return rates * jax.vmap(factors_in, (None, 0))(model, jnp.arange(years))[..., None]
@@ -172,9 +174,12 @@ def forces_at_multiples(
 
 def _renewal_of(assumptions: AbstractAssumptions, lives: Lives, paths: int) -> CohortRenewal:
     """For each path of each cohort. The select rates are large, and stay by cohort."""
+    assert isinstance(assumptions, AnchoredTables)
 
     def own(life: Lives) -> CohortRenewal:
-        return dataclasses.replace(assumptions.renewal_of(life), renewal=None)
+        cohort = assumptions.renewal_of(life)
+        assert cohort is not None
+        return dataclasses.replace(cohort, renewal=None)  # type: ignore[arg-type]
 
     found = jax.vmap(own, out_axes=-1)(lives)
     found = jax.tree.map(lambda x: jnp.tile(x, paths) if x.ndim == 1 else x, found)

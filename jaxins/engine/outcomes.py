@@ -37,7 +37,8 @@ def block_outcomes(
         lives, until = picked(block.paths.lives, 0), block.policies.terms["term"].max()
         level = forces_at_prices(assumptions, lives, jnp.ones((1, 1, len(lives.age))), until)
         mortality = jnp.tile(level[: len(forces), :1], len(block.paths.duration))
-        days = assumptions.renewal.grace_days if assumptions.renews else 0.0
+        renewal = assumptions.renewal if assumptions.renews else None
+        days = 0.0 if renewal is None else renewal.grace_days
         return jnp.where(sides == "mortality", mortality, -jnp.expm1(-mortality * days / 365))
 
     # The blind search runs the same compiled programs, so the choice is made as they run.
