@@ -75,7 +75,6 @@ def _flat(slopes: list[Array]) -> Array:
     return jnp.concatenate([slope.ravel() for slope in slopes])
 
 
-@eqx.filter_jit
 def direct_slopes(
     assumptions: AbstractAssumptions,
     names: tuple[str, ...],
@@ -119,7 +118,6 @@ def direct_slopes(
     return jax.vmap(one)(rows, rates)
 
 
-@eqx.filter_jit
 def kernel_slopes(
     assumptions: AbstractAssumptions, names: tuple[str, ...], valued: bool, rows: Rows, rates: Array
 ) -> Slopes:

@@ -80,7 +80,6 @@ def value_of(case: Case, row: Rows, rate: Scalar) -> tuple[Scalar, StatusCode]:
     return value / size, status
 
 
-@eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, None, 0))
 def solved_parts(
     assumptions: AbstractAssumptions, style: Style, row: Rows
@@ -93,7 +92,6 @@ def solved_parts(
     return jnp.where(is_infinite(status), jnp.inf, nan_on_failure(parts, status))
 
 
-@eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, None, None, 0))
 def solved_price(assumptions: AbstractAssumptions, style: Style, values: bool, row: Rows) -> Priced:
     case, status = case_of(assumptions, row, style)

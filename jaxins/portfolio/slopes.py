@@ -25,11 +25,13 @@ from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.portfolio.parameters import Entries, Labels, entries_of, public_name
 from jaxins.pricing.ledger import expense_terms
 from jaxins.runtime.chunks import Advance, at_once, map_chunks
+from jaxins.runtime.compiling import releasing_memory
 from jaxins.runtime.devices import core_count, with_settings
 from jaxins.status import Status
 
 SLOPES = "premium", "direct", "value"
 SHIFT = 2e-4  # Of every annual rate of interest, for duration and convexity.
+_direct_slopes, _kernel_slopes = releasing_memory(direct_slopes), releasing_memory(kernel_slopes)
 _KERNEL_CHUNK = 3000  # At a power of two, the rows that reverse mode stores collide in the cache.
 _DIRECT_CHUNK = 8
 
@@ -164,13 +166,15 @@ class GroupSlopes:
         (everyone, _, assumptions, rows), rates, found = self.group, self.priced.rates, []
         on_kernel = method_for("premium", assumptions, rows) == Method.KERNEL
         if (suited := left & on_kernel).any():
-            solve: Any = functools.partial(kernel_slopes, assumptions, self._paths, self._has_value)
+            solve: Any = functools.partial(
+                _kernel_slopes, assumptions, self._paths, self._has_value
+            )
             slopes = map_chunks(solve, select((rows, rates), suited), _KERNEL_CHUNK, advance)
             suited[suited] = slopes.finite
             left = left & ~suited
             found += [(suited, select(slopes, slopes.finite))] * bool(suited.any())
         for style, members in by_style(rows, left):
-            solve = functools.partial(direct_slopes, assumptions, self._paths, style)
+            solve = functools.partial(_direct_slopes, assumptions, self._paths, style)
             slopes = map_distinct(
                 solve, select(rows, members), _DIRECT_CHUNK, advance, rates[members]
             )

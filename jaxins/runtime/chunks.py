@@ -151,13 +151,17 @@ def _map_locally(
 
 def summed_over_blocks(
     function: Callable[..., PyTree],
-    layout: Any,
+    layout: PyTree,
+    shape: tuple[int, ...],
     places: np.ndarray,
     weights: np.ndarray,
     advance: Advance | None = None,
 ) -> PyTree:
-    """Add up a function of each block's layout and its rows' weights. Padding has no weight."""
-    placed = np.zeros(layout.policies.shape)
+    """Add up a function of each block's layout and its rows' weights.
+
+    The rows have their `places` in an array of this `shape`, blocks first. Padding has no weight.
+    """
+    placed = np.zeros(shape)
     totals: list[PyTree] = []
     placed.ravel()[places], progress = weights, shared_out(advance, len(places), len(placed))
     for first in range(0, len(placed), _BLOCKS_AT_ONCE):

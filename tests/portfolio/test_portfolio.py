@@ -9,7 +9,7 @@ import pytest
 from cases import REFERENCE, UNIT, ageing_model, reference_model
 
 import jaxins as ji
-from jaxins.book.methods import kernel, premiums
+from jaxins.book.methods import premiums
 
 pytestmark = pytest.mark.slow
 
@@ -71,13 +71,15 @@ def test_tuned_path_finds_every_zero(name, tuned_path_only):
     assert_break_even(TUNED[name], ji.price_portfolio(TUNED[name], book(5000)))
 
 
-def test_one_compilation_serves_any_number_of_policies(tuned_path_only):
+def test_one_compilation_serves_any_number_of_policies(tuned_path_only, caplog, request):
     model, done = ageing_model(), []
+    jax.clear_caches()
+    jax.config.update("jax_log_compiles", True)  # In every thread.
+    request.addfinalizer(lambda: jax.config.update("jax_log_compiles", False))
     first = ji.price_portfolio(model, book(1))
-    compiled = kernel.compiled_solver()._cache_size()
     assert_break_even(model, first)
     assert_break_even(model, ji.price_portfolio(model, book(9001), progress=done.append))
-    assert kernel.compiled_solver()._cache_size() == compiled
+    assert caplog.text.count("Compiling jit(solve_chunk)") == 1
     assert sum(done) == 9001
 
 

@@ -1,7 +1,6 @@
 """The fast path for whole life on a step model: a good start, then mostly one exact sweep."""
 
 import functools
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -21,7 +20,7 @@ from jaxins.engine.step_kernel.uniqueness import rises_up_to
 from jaxins.model.model import Model
 from jaxins.pricing.search import HIGHEST_RATE
 from jaxins.runtime.chunks import Advance, map_chunks
-from jaxins.runtime.compiling import cpu_options
+from jaxins.runtime.compiling import cpu_options, releasing_memory
 from jaxins.runtime.packing import is_constant
 from jaxins.status import Status
 
@@ -93,9 +92,9 @@ def _at_nodes(lattice: Lattice, loads: Loads | None) -> _Policies:
     return ages, multipliers, jax.tree.map(lambda x: np.full(len(ages), x.mean()), loads)
 
 
-@functools.cache
-def compiled_solver() -> Callable[..., Estimates]:
-    return jax.jit(solve_chunk, static_argnums=0, compiler_options=cpu_options())
+_solve_chunk = releasing_memory(
+    solve_chunk, lambda traced: jax.jit(traced, static_argnums=0, compiler_options=cpu_options())
+)
 
 
 class _Solver:
@@ -114,7 +113,7 @@ class _Solver:
         settings = self.structure, self.leaves, np.float64(doubt), np.int32(most_sweeps)
 
         def solve(policies: _Policies, own: Any) -> Estimates:
-            return compiled_solver()(*settings, policies, own or _starts(start, *policies[:2]))
+            return _solve_chunk(*settings, policies, own or _starts(start, *policies[:2]))
 
         columns = policies, None if isinstance(start, Lattice) else start
         roots, self.has_run = map_chunks(solve, columns, CHUNK, advance, self.has_run), True

@@ -17,10 +17,12 @@ from jaxins.engine.rows import Rows, spelt_out
 from jaxins.pricing.ledger import parts_of, with_built_in
 from jaxins.pricing.timing import CLAIM_TIMINGS, LAPSE_TIMINGS
 from jaxins.runtime.chunks import Advance, map_chunks, shared_out
+from jaxins.runtime.compiling import releasing_memory
 from jaxins.runtime.packing import Numbers, kinds_of
 from jaxins.solvers.marching import AbstractMarchingSolver
 
 _NUMBERS_PER_CHUNK = 2**15
+_solved_parts, _solved_price = releasing_memory(solved_parts), releasing_memory(solved_price)
 
 
 def by_style(rows: Rows, members: np.ndarray) -> Iterator[tuple[Style, np.ndarray]]:
@@ -83,7 +85,7 @@ def parts_directly(
     found = np.empty((len(rows.duration), len(parts_of(with_built_in(assumptions.payments)))))
     for style, members in by_style(rows, np.ones(len(found), bool)):
         solve, size = (
-            functools.partial(solved_parts, assumptions, style),
+            functools.partial(_solved_parts, assumptions, style),
             _chunk_size(assumptions, style),
         )
         found[members] = map_distinct(solve, select(rows, members), size, advance)
@@ -94,6 +96,6 @@ def price_directly(
     assumptions: AbstractAssumptions, rows: Rows, style: Style, advance: Advance | None
 ) -> Priced:
     solve = functools.partial(
-        solved_price, assumptions, style, not np.isnan(rows.premium_rate).all()
+        _solved_price, assumptions, style, not np.isnan(rows.premium_rate).all()
     )
     return map_distinct(solve, rows, _chunk_size(assumptions, style), advance)

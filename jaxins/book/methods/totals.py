@@ -55,6 +55,7 @@ def total_slopes(
         found = summed_over_blocks(
             lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),
             plan.layout,
+            plan.layout.policies.shape,
             plan.places,
             weights,
             advance,
@@ -68,6 +69,7 @@ def total_slopes(
         found = summed_over_blocks(
             lambda layout, weights: solve(layout.block(own), weights),
             layout,
+            layout.policies.shape,
             places,
             own.count * own.sum_insured,
         )
