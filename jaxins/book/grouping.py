@@ -9,10 +9,11 @@ from jaxtyping import Int
 
 from jaxins.errors import InputError
 from jaxins.fields.codes import CLASSES, class_names
-from jaxins.fields.names import bare_name, plain_name, recognise
+from jaxins.fields.names import Field, bare_name, plain_name, recognise
 from jaxins.fields.numbers import in_standard_unit, is_text
 from jaxins.fields.policies import as_frame, column_of
 from jaxins.fields.policy import CLASS_FIELDS, POLICY, STANDING, standard_name
+from jaxins.fields.units import CODE
 
 By = str | Sequence[str]
 _FIELDS = POLICY | STANDING | CLASS_FIELDS
@@ -39,9 +40,7 @@ def header_for(name: str, headers: Sequence[str]) -> str | None:
     if own:
         return own[0]
     field = standard_name(name)
-    if field not in _FIELDS:
-        return None
-    return recognise(headers, {field: _FIELDS[field]}, rarer=True).get(field)
+    return recognise(headers, {field: _FIELDS.get(field, Field(CODE))}, rarer=True).get(field)
 
 
 def no_such_column(name: str, headers: Sequence[str]) -> InputError:
@@ -77,6 +76,8 @@ def group_keys(frame: Any, by: By, derived: Mapping[str, pl.Series] | None = Non
 
 def _key(name: str, cells: pl.Series, header: str) -> pl.Series:
     """Its type must not depend on the cells, or a group would differ from batch to batch."""
+    if standard_name(name) == "issue_age":
+        name = "issue_age"
     field = POLICY.get(name)
     if cells.dtype in (pl.Struct, pl.Object, pl.Binary):
         raise InputError(f"the groups cannot be by {name}, as it holds {cells.dtype}")
@@ -113,3 +114,10 @@ def numbered(keys: pl.DataFrame) -> tuple[pl.DataFrame, Int[np.ndarray, " polici
         groups.with_row_index(number), keys.columns, nulls_equal=True, maintain_order="left"
     )
     return groups, found[number].cast(pl.Int64).to_numpy()
+
+
+def members_of(numbers: Int[np.ndarray, " policies"]) -> dict[int, Int[np.ndarray, " members"]]:
+    """For each number that some policy has, the positions of those that have it."""
+    order = np.argsort(numbers, kind="stable")
+    starts = np.flatnonzero(np.diff(numbers[order])) + 1
+    return {int(numbers[own[0]]): own for own in np.split(order, starts)}

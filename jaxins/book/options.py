@@ -37,6 +37,7 @@ class Options:
     ignore: Sequence[str] = ()
     strict: bool = False
     audit: Audit | None = None  # Of a run in batches, which then warns once, at its end.
+    grouped_by: Sequence[str] = ()  # The keys of the run's totals. Their columns are not unused.
 
     def __post_init__(self) -> None:
         for name, choices in (

@@ -16,6 +16,7 @@ from jaxins.book.defaults import (
     stated_terms,
 )
 from jaxins.book.doubts import doubt_percentages, doubt_unused
+from jaxins.book.grouping import header_for
 from jaxins.book.groups import Group, grouped
 from jaxins.book.options import PRICING, Options, Purpose
 from jaxins.book.standing import read_exits, reject_joint_lives
@@ -91,6 +92,8 @@ class Portfolio(NamedTuple):
                 derive_issue_ages, stated=options.age_basis, of_tables=basis.age_bases
             ),
         )
+        keys = {header_for(name, [*map(str, frame.columns)]) for name in options.grouped_by}
+        unused = [cells for cells in unused if cells.name not in keys]
         given = {*policies.columns}
         exits = read_exits(policies, options.valuation_date)
         reject_joint_lives(policies)

@@ -31,11 +31,17 @@ def select(columns: Any, rows: Any) -> Any:
 
 def model_points(rows: Rows) -> Rows:
     """Fewer rows with the same totals: one for all policies that differ only in their amounts."""
+    return model_points_by(rows, np.broadcast_to(0, len(rows.count)))[0]
+
+
+def model_points_by(rows: Rows, segments: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """Likewise within each segment of the book, and each model point's segment."""
     at_reference = rows.relative_price == 1
     prices = (np.where(at_reference, -1.0, x) for x in (rows.premium_rate, rows.reference_rate))
     terms = {name: x for name, x in rows.terms.items() if name not in AMOUNTS}
     patterns = [pattern.row for pattern in rows.patterns.values()]
-    first, point = kinds_of((rows.lives, rows.duration, rows.timing, *prices, terms, patterns))
+    keys = rows.lives, rows.duration, rows.timing, *prices, terms, patterns, segments
+    first, point = kinds_of(keys)
     points, amounts = select(rows, first), rows.count * rows.sum_insured
     count, insured = (np.bincount(point, x) for x in (rows.count, amounts))
 
@@ -46,13 +52,14 @@ def model_points(rows: Rows) -> Rows:
         gaps = np.bincount(point, amounts * (rates - rates[first][point]))
         return rates[first] + gaps / np.where(insured > 0, insured, 1)
 
-    return points._replace(
+    points = points._replace(
         count=count,
         sum_insured=np.divide(insured, count, out=np.ones(len(count)), where=count > 0),
         premium_rate=mean(rows.premium_rate),
         reference_rate=mean(rows.reference_rate),
         terms=points.terms | {name: mean(rows.terms[name]) for name in AMOUNTS},
     )
+    return points, segments[first]
 
 
 def without_patterns(rows: Rows) -> Rows:
