@@ -1,77 +1,95 @@
-"""A book's totals by product and class, for a summary or a report."""
+"""A command's running totals, for its result, its `--summary` and its report."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jaxins.cli.display import cells_of, money
+from jaxins.cli.summary import SummaryOptions, print_groups, with_labels
 
 if TYPE_CHECKING:
     import polars as pl
 
+    from jaxins.cli.portfolio import Job
+    from jaxins.portfolio.totals import Totals
     from jaxins.report.page import Page
 
 _MOST_ROWS = 40
+_TITLES = {"break_even_premium": "Break-even premium", "value_gross": "Value gross of reinsurance"}
 
 
 class Breakdown:
-    """Running totals of some amounts, times `policy_count`, over the policies that have them."""
+    """Totals in the groups of `--by`. Without it, a report has them by product and class."""
 
-    def __init__(self, columns: Mapping[str, str], amounts: Mapping[str, str]):
-        """`columns` has the header of each product or class, and `amounts` each amount's title."""
-        self._columns, self._amounts = columns, amounts
-        self._parts: list[pl.DataFrame] = []
+    def __init__(self, job: "Job", asked: SummaryOptions, totals: "Totals", reported: bool = False):
+        self._job, self._asked, self._totals = job, asked, totals
+        self._usual = job.class_headers if reported and not job.by else {}
+        self.by = job.by or tuple(self._usual)
 
-    def labelled(self, results: "pl.DataFrame") -> "pl.DataFrame":
-        """With the products and classes under their own names, each in one spelling."""
-        from jaxins.fields.codes import class_names
+    def keys(self, policies: "pl.DataFrame") -> "pl.DataFrame":
+        """Those of a batch of the file."""
+        from jaxins.book.grouping import group_keys
 
-        return results.with_columns(
-            class_names(name, results[header]).replace("", "none").alias(name)
-            for name, header in self._columns.items()
-        )
+        if self._job.by:
+            return self._job.keys(policies)
+        return group_keys({name: policies[x] for name, x in self._usual.items()}, self.by)
 
-    def add(self, results: "pl.DataFrame") -> None:
-        import polars as pl
+    def add(self, policies: "pl.DataFrame", results: "pl.DataFrame") -> None:
+        self._totals.add(results, self.keys(policies))
 
-        has_counts = "policy_count" in results.columns
-        count = pl.col("policy_count").cast(pl.Float64) if has_counts else pl.lit(1.0)
-        totals = (
-            (pl.col(name).cast(pl.Float64).fill_nan(None) * pl.col("Policies")).sum().alias(title)
-            for name, title in self._amounts.items()
-            if name in results.columns
-        )
-        groups = results.lazy().filter(status="ok").with_columns(Policies=count, Book=pl.lit("all"))
-        found = groups.group_by("Book", *self._columns.values()).agg(pl.sum("Policies"), *totals)
-        others = set(self._columns.values()) - set(self._columns)
-        self._parts.append(self.labelled(found.collect()).drop(others))
+    def count(self, policies: "pl.DataFrame", statuses: "pl.DataFrame") -> None:
+        self._totals.count(statuses, self.keys(policies))
 
     @property
-    def table(self) -> "pl.DataFrame":
-        import polars as pl
-
-        keys = ["Book", *self._columns]
-        table = pl.concat(self._parts).group_by(keys).sum().sort(keys)
-        return table.drop("Book") if self._columns else table
+    def whole(self) -> dict[str, float]:
+        return self._totals.whole
 
     @property
-    def totals(self) -> dict[str, float]:
-        import polars.selectors as cs
+    def amounts(self) -> list[str]:
+        """The names of the job's own totals."""
+        from jaxins.portfolio.totals import ROW_COUNTS, SIZES
 
-        return self.table.select(cs.float().sum()).row(0, named=True)
+        return [name for name in self.whole if name not in (*ROW_COUNTS, *SIZES)]
 
-    def write(self, page: "Page", title: str) -> None:
-        """A chart of the amount with this title, and a table of all of them."""
+    def write_summary(self) -> None:
+        import polars as pl
+
+        with self._job.writing(self._asked.summary) as write:
+            write(self._totals.table if self._job.by else pl.DataFrame([self.whole]))
+
+    def print(self, hidden: Sequence[str] = ()) -> None:
+        """If the groups go to no file. `hidden` totals would make the lines too long."""
+        if self._asked.is_printed:
+            print_groups(self._totals.table.drop(hidden), self.by)
+
+    def report(self, page: "Page", titles: Mapping[str, str], plotted: str) -> None:
+        """A chart of one amount, and a table of all those that have `titles`."""
         import polars as pl
 
         from jaxins.report.plots import plot_breakdown
 
-        if (table := self.table).is_empty():
+        table = self._totals.table.filter(
+            pl.col("rows") > pl.col("rows_ended") + pl.col("rows_failed")
+        )
+        if table.is_empty():
             return
-        keys, heading = [*self._columns], "By product and class"
+        keys, titles = table.columns[: len(self.by)], {"policies": "Policies", **titles}
+        table = with_labels(table, keys).select(*keys, *titles).rename(titles)
+        heading = f"By {', '.join(self.by)}" if self._job.by else "By product and class"
         if keys:
-            page.plot(plot_breakdown(table, keys, title))
+            page.plot(plot_breakdown(table, keys, titles[plotted]))
         if table.height > _MOST_ROWS:
-            table = table.top_k(_MOST_ROWS, by=pl.col(title).abs()).sort(keys)
+            sizes = pl.col(titles[plotted]).abs()
+            table = table.filter(sizes.rank("ordinal", descending=True) <= _MOST_ROWS)
             heading += f": the {_MOST_ROWS} largest"
-        formats = dict.fromkeys(self._amounts.values(), money) | {"Policies": ",.0f"}
+        formats = dict.fromkeys(titles.values(), money) | {"Policies": ",.0f"}
         page.table(heading, *cells_of(table, formats))
+
+
+def titles_of(amounts: Iterable[str]) -> dict[str, str]:
+    """As people say them: "Claims" for `pv_claims`."""
+    titles: dict[str, str] = {}
+    for name in amounts:
+        title = _TITLES.get(name, name.removeprefix("pv_").replace("_", " ").capitalize())
+        is_taken = title in ("Policies", "Device", *titles.values())  # Users name their payments.
+        titles[name] = f"{title} ({name})" if is_taken else title
+    return titles

@@ -1,6 +1,6 @@
 """The summary's account of a file's columns."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jaxins.cli.record import Facts
@@ -41,19 +41,25 @@ def used_columns(
     return {name for name in (*found, *policies.guessed) if in_use.get(name, True)}
 
 
-def describe_columns(policies: "PolicyFile", used: Mapping[str, str]) -> Facts:
-    """`used` has each field's column in the frame."""
+def describe_columns(policies: "PolicyFile", used: Mapping[str, str], by: Sequence[str]) -> Facts:
+    """`used` has each field's column in the frame, and `by` has the keys of the groups."""
+    from jaxins.book.grouping import header_for
+
     fields = {column: name for name, column in used.items()}
     own = {column: policies.headers.get(column, column) for column in policies.frame.columns}
     for name, headers in policies.guessed.items():
         own = {column: x for column, x in own.items() if column not in headers or column in fields}
         own[name] = " and ".join([own[name], *headers] if name in policies.headers else headers)
-    skipped = f"row {policies.units_row}, as it is a row of units"
-    return ({"Skipped": skipped} if policies.units_row else {}) | {
-        "Used": ", ".join(
-            header if header == fields[column] else f"{header} as {fields[column]}"
-            for column, header in own.items()
-            if column in fields
-        ),
-        "Not used": ", ".join(x for column, x in own.items() if column not in fields) or "none",
-    }
+    facts = {}
+    if policies.units_row:
+        facts["Skipped"] = f"row {policies.units_row}, as it is a row of units"
+    facts["Used"] = ", ".join(
+        header if header == fields[column] else f"{header} as {fields[column]}"
+        for column, header in own.items()
+        if column in fields
+    )
+    if by:
+        facts["Grouped by"] = ", ".join(by)
+    in_use = {*fields, *(header_for(name, policies.frame.columns) for name in by)}
+    facts["Not used"] = ", ".join(x for column, x in own.items() if column not in in_use) or "none"
+    return facts

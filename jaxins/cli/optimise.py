@@ -1,7 +1,7 @@
 """`jaxins optimise`."""
 
 import dataclasses
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
@@ -12,7 +12,11 @@ from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import Out, command, option_in, parse_rate
 from jaxins.cli.portfolio import Job, PortfolioOptions
 from jaxins.cli.record import Report, check_report, reporting
+from jaxins.cli.summary import SummaryFile, SummaryOptions
 from jaxins.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxins.io.policies import PolicyFile
 
 _option = option_in("Prices")
 _CONVENTIONS = {
@@ -43,9 +47,8 @@ class PriceOptions:
     ] = None
 
     def arguments(self) -> dict[str, Any]:
-        given: dict[str, Any] = vars(self) | {
-            "by": [name for entry in self.by or () for name in entry.split(",")]
-        }
+        """Those of `optimise_prices`, but for `by`."""
+        given = {name: value for name, value in vars(self).items() if name != "by"}
         for name in (name for name in ("retain", "smooth") if given[name] is not None):
             if (share := parse_rate(given[name])) is None:
                 raise InputError(f"--{name} must be a share such as 5%, not {given[name]}")
@@ -63,6 +66,7 @@ def optimise(
     in_force: InForceOptions,
     files: FileOptions,
     machine: MachineOptions,
+    summary: SummaryFile = None,
     report: Report = None,
 ) -> None:
     """Find the multiples of the premium that give a book its highest value.
@@ -74,25 +78,46 @@ def optimise(
     import jaxins as ji
     from jaxins.book.options import VALUING
     from jaxins.fields.audit import Audit
+    from jaxins.portfolio.totals import Totals
 
     check_report(report)
-    arguments, sound = prices.arguments(), []
+    arguments, outputs = prices.arguments(), [out, summary]
+    sound: list[pl.DataFrame] = []
+    totals = Totals(files.ignored)
     with machine.started():
         job = Job(
-            source, basis, terms, in_force, files, _CONVENTIONS, [out], VALUING, arguments["by"]
+            source,
+            basis,
+            terms,
+            in_force,
+            files,
+            _CONVENTIONS,
+            outputs,
+            VALUING,
+            by=SummaryOptions(prices.by).columns,
+            # A scale may be by the contract's terms, but a summary is by the file's columns.
+            implied=() if summary else ("term", "premium_term"),
         )
         job.sets_prices = True
-        # All prices are chosen together, so the whole book is held, once its bad rows are named.
-        for batch in job.batches("Checking"):
+
+        def keep_sound_rows(batch: "PolicyFile") -> None:
             valued = ji.value_portfolio(
                 job.basis, batch.frame, contract=job.contract, **job.options
             )
             job.note(batch, valued)
-            sound.append(batch.frame.filter(valued["status"] == "ok"))
+            is_sound = valued["status"] == "ok"
+            sound.append(batch.frame.filter(is_sound))
+            if summary is not None:
+                totals.count(valued.filter(~is_sound), job.keys(batch.frame.filter(~is_sound)))
+
+        # All prices are chosen together, so the whole book is held, once its bad rows are named.
+        job.for_each_batch("Checking", keep_sound_rows)
+        book = pl.concat(sound, how="vertical_relaxed")
         with working("Optimising") as tell:
             best = ji.optimise_prices(
                 job.basis,
-                pl.concat(sound, how="vertical_relaxed"),
+                book,
+                by=job.by,
                 contract=job.contract,
                 progress=tell,
                 **arguments,
@@ -100,19 +125,25 @@ def optimise(
             )
         with job.writing(out) as write:
             write(best.scale)
+        if summary is not None:
+            totals.add(best.policies, job.keys(book))
+            with job.writing(summary) as write:
+                write(totals.table)
     shown, count = best.scale.head(_MOST_ROWS), best.scale.height
-    title = "The scale" + f": the first {_MOST_ROWS} of {count:,} rows" * (count > _MOST_ROWS)
+    title = "The scale"
+    if count > _MOST_ROWS:
+        title += f": the first {_MOST_ROWS} of {count:,} rows"
     ranges = "The gain of this scale if an assumption is wrong"
     if report is not None and job.writes:
         answer = f"The best scale adds {money(best.gain)}, and keeps {best.kept:.0%} of policies."
         with reporting(
             report, f"Prices for {source.portfolio.name}", answer, job.assumptions
         ) as page:
-            page.facts(None, best.describe(money) | job.facts(out))
+            page.facts(None, best.describe(money) | job.facts(*outputs))
             page.plot(ji.plot_prices(best))
             page.table(ranges, *cells_of(best.ranges, _FORMATS | {"gain": money}))
             page.table(title, *cells_of(shown, _FORMATS | {"gain": money}))
     print_table(shown, _FORMATS, title)
     print_table(best.ranges, _FORMATS, ranges)
-    print_section("Result", best.describe() | job.facts(out, report))
+    print_section("Result", best.describe() | job.facts(*outputs, report))
     job.finish()

@@ -17,6 +17,7 @@ from jaxins.cli.display import print_section, working
 from jaxins.cli.files import FileOptions
 from jaxins.cli.options import BadRows
 from jaxins.cli.record import Facts, run_record
+from jaxins.cli.summary import keys_in
 from jaxins.errors import InputError, listing
 from jaxins.fields.codes import EXITS
 from jaxins.fields.names import Field, recognise
@@ -59,8 +60,13 @@ class Job:
         purpose: "Purpose",
         needed: Sequence[str] = (),
         checks: bool = False,
+        by: Sequence[str] = (),
+        implied: Sequence[str] = (),
     ):
-        """A job that only `checks` refuses less, and gives its warnings itself."""
+        """A job that only `checks` refuses less, and gives its warnings itself.
+
+        Its totals are `by` some columns, of which the file need not have those `implied`.
+        """
         import jax
 
         from jaxins.book.options import Options
@@ -84,6 +90,8 @@ class Job:
             source.portfolio, Reading(**files.main()), "needed" if dated else "unused"
         )
         self._next: PolicyFile | None = next(self._batches)
+        self.by = keys_in(self._next, by, implied=("issue_age", *implied))
+        self.options["grouped_by"] = self.by
         files.warn_of_unused()
         self.writes = jax.process_index() == 0
         self.rows, self.left_out, self._failed = 0, 0, 0
@@ -99,7 +107,7 @@ class Job:
             self._next.frame.columns, {standard_name(x): Field(CODE) for x in needed}
         )
         usual = {standard_name(header): header for header in self._next.frame.columns} | found
-        self.group_columns = {
+        self.class_headers = {
             n: usual[n] for n in ("product", *classes, *CLASS_FIELDS) if n in usual
         }
         used = used_columns(found, self._next, self.basis, self._options, purpose) | {*classes}
@@ -109,7 +117,7 @@ class Job:
             | in_force.describe()
             | self._dating(found, used)
             | conventions,
-            "Columns": describe_columns(self._next, {name: found.get(name, name) for name in used}),
+            "Columns": describe_columns(self._next, {x: found.get(x, x) for x in used}, self.by),
         }
         self.device = describe_devices()
         self.record = run_record(self.basis, self.assumptions)
@@ -146,7 +154,15 @@ class Job:
         derive_issue_ages(policies, self._options.age_basis, self.basis.age_bases)
         return frame.with_columns(issue_age=policies.columns["issue_age"])
 
-    def batches(self, label: str, most_rows: int = 2**30) -> Iterator["PolicyFile"]:
+    def keys(self, frame: "pl.DataFrame") -> "pl.DataFrame":
+        """Each policy's, to the groups of `by`."""
+        from jaxins.book.grouping import group_keys
+
+        return group_keys(self.with_ages(frame) if "issue_age" in self.by else frame, self.by)
+
+    def for_each_batch(
+        self, label: str, work: Callable[["PolicyFile"], None], most_rows: int = 2**30
+    ) -> None:
         """Raises after the last, if rows have failed and the user has not chosen to go on."""
         from jaxins.runtime.memory import keep_memory_level
 
@@ -155,7 +171,7 @@ class Job:
                 self.left_out = batch.left_out
                 for first in range(0, batch.frame.height, most_rows):
                     part = slice(first, first + most_rows)
-                    yield dataclasses.replace(batch, frame=batch.frame[part], rows=batch.rows[part])
+                    work(dataclasses.replace(batch, frame=batch.frame[part], rows=batch.rows[part]))
                     tell(f"{self.rows:,} rows")
                 batch = self._next = None  # Memory holds one batch at a time.
                 self._next = next(self._batches, None)

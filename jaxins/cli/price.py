@@ -1,13 +1,12 @@
 """`jaxins price`."""
 
-import collections
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
-from jaxins.cli.breakdown import Breakdown
+from jaxins.cli.breakdown import Breakdown, titles_of
 from jaxins.cli.contract import ContractOptions
 from jaxins.cli.display import cells_of, in_cents, money, print_section
 from jaxins.cli.files import FileOptions
@@ -15,13 +14,15 @@ from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import Out, command
 from jaxins.cli.portfolio import Job, PortfolioOptions
 from jaxins.cli.record import Facts, Report, check_report, reporting
+from jaxins.cli.summary import SummaryOptions, with_labels
 
 if TYPE_CHECKING:
     import polars as pl
 
+    from jaxins.io.policies import PolicyFile
+    from jaxins.report.page import Page
+
 _CONVENTIONS = {"Premium": "an amount per year for one policy: the smallest that breaks even"}
-_AMOUNTS = ("sum_insured", "break_even_premium", "expected_return")
-_TITLES = dict(zip(_AMOUNTS, ("Sum insured", "Break-even premium", "Expected return"), strict=True))
 _PLOTTED, _LISTED = 3000, 15
 
 
@@ -34,6 +35,7 @@ def price(
     in_force: InForceOptions,
     files: FileOptions,
     machine: MachineOptions,
+    grouping: SummaryOptions,
     report: Report = None,
 ) -> None:
     """Find each policy's break-even premium. Its own columns override the contract options.
@@ -42,96 +44,133 @@ def price(
     """
     from jaxins.book.options import PRICING
     from jaxins.portfolio.price import price_portfolio
+    from jaxins.portfolio.totals import Totals
 
     check_report(report)
+    outputs = [out, grouping.summary]
     with machine.started():
-        job = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out], PRICING)
-        summary = _Summary()
-        groups = Breakdown(job.group_columns, _TITLES)
+        job = Job(
+            source,
+            basis,
+            terms,
+            in_force,
+            files,
+            _CONVENTIONS,
+            outputs,
+            PRICING,
+            by=grouping.columns,
+        )
+        groups = Breakdown(job, grouping, Totals(files.ignored), reported=report is not None)
+        premiums = _Premiums(groups)
         with job.writing(out) as write:
-            for batch in job.batches("Pricing"):
+
+            def price_batch(batch: "PolicyFile") -> None:
                 priced = price_portfolio(
                     job.basis, batch.frame, contract=job.contract, **job.options
                 )
                 # That no premium breaks even is an answer. Any other failure is not.
                 job.note(batch, priced, ("ok", "no_break_even"))
-                summary.add(job.with_ages(priced), [*job.group_columns.values()])
+                groups.add(batch.frame, priced)
+                premiums.add(priced)
                 if report is not None:
-                    groups.add(priced)
+                    premiums.sample_from(job.with_ages(batch.frame), priced)
                 write(priced)
-                del batch, priced  # Memory holds one batch at a time.
-    if report is not None and job.writes:
-        from jaxins.report.plots import plot_premiums
 
+            job.for_each_batch("Pricing", price_batch)
+        groups.write_summary()
+    if report is not None and job.writes:
         title = f"Break-even premiums for {source.portfolio.name}"
-        with reporting(report, title, summary.answer(job.rows), job.assumptions) as page:
-            page.facts(None, summary.facts(job.rows, money) | job.facts(out))
-            if summary.sample is not None and summary.first is not None:
-                page.plot(plot_premiums(groups.labelled(summary.sample), [*job.group_columns]))
-                groups.write(page, _TITLES["break_even_premium"])
-                page.table("The first policies", *cells_of(summary.first, {"issue_age": "g"}))
-    print_section("Result", summary.facts(job.rows, in_cents) | job.facts(out, report))
+        with reporting(report, title, premiums.answer(), job.assumptions) as page:
+            page.facts(None, premiums.facts(money) | job.facts(*outputs))
+            premiums.report(page)
+    groups.print()
+    print_section("Result", premiums.facts(in_cents) | job.facts(*outputs, report))
     job.finish()
 
 
-class _Summary:
-    """Running totals, and a sample that is spread over the whole file."""
+class _Premiums:
+    """What is told of them besides their totals, and a sample that is spread over the file."""
 
-    def __init__(self) -> None:
-        self.totals: dict[str, float] = collections.defaultdict(float)
-        self.least, self.most = math.inf, 0.0
-        self.sample: pl.DataFrame | None = None
-        self.first: pl.DataFrame | None = None
+    def __init__(self, groups: Breakdown):
+        self._groups, self._never = groups, 0
+        self._least, self._most = math.inf, 0.0
+        self._sample: pl.DataFrame | None = None
+        self._first: pl.DataFrame | None = None
 
-    def add(self, priced: "pl.DataFrame", classes: list[str]) -> None:
+    def add(self, priced: "pl.DataFrame") -> None:
         import polars as pl
 
-        present = [name for name in _AMOUNTS if name in priced.columns]
-        count = pl.col("policy_count").cast(pl.Float64) if "policy_count" in priced.columns else 1.0
-        self.totals["never"] += priced.filter(status="no_break_even").height
-        good = priced.filter(status="ok").with_columns(
-            pl.col("issue_age", *present).cast(pl.Float64)
-        )
-        if good.is_empty():
-            return
-        self.totals["rows"] += good.height
-        for name in present:
-            self.totals[name] += good.select((pl.col(name).fill_nan(None) * count).sum()).item()
-        rates = 1000 * (good["break_even_premium"] / good["sum_insured"]).to_numpy()
-        self.least, self.most = min(self.least, rates.min()), max(self.most, rates.max())
-        if self.first is None:
-            shown = [name for name in ("policy_id", "issue_age", *present) if name in good.columns]
-            self.first = good.select(shown)[list(range(min(_LISTED, good.height)))]
-        drawn = good.select(
-            "issue_age",
-            *_AMOUNTS[:2],
-            *(pl.col(c).cast(pl.String) for c in classes if c != "issue_age"),
-        ).with_row_index("lot")
-        drawn = drawn.with_columns(pl.col("lot").hash(int(self.totals["rows"])))
-        drawn = drawn if self.sample is None else self.sample.vstack(drawn)
-        self.sample = drawn.top_k(_PLOTTED, by="lot")
+        self._never += int((priced["status"] == "no_break_even").sum())
+        good = priced.select("break_even_premium", "sum_insured", "status").filter(status="ok")
+        if not good.is_empty():
+            rates = (good["break_even_premium"] / good["sum_insured"].cast(pl.Float64)).to_numpy()
+            self._least = min(self._least, 1000 * rates.min())
+            self._most = max(self._most, 1000 * rates.max())
 
-    def answer(self, rows: int) -> str:
-        premium, insured = self.totals["break_even_premium"], self.totals["sum_insured"]
-        priced = self.totals["rows"]
-        amounts = f"at {money(premium)} a year, on {money(insured)} insured."
+    def sample_from(self, policies: "pl.DataFrame", priced: "pl.DataFrame") -> None:
+        import polars as pl
+
+        from jaxins.portfolio.totals import result_columns
+
+        is_priced = priced["status"] == "ok"
+        if not is_priced.any():
+            return
+        policies, results = policies.filter(is_priced), priced.filter(is_priced)
+        numbers = policies.select(pl.col("issue_age", "sum_insured").cast(pl.Float64))
+        numbers = numbers.hstack(results.select(result_columns(results)))
+        if self._first is None:
+            listed = pl.DataFrame([*policies.select(pl.col("^policy_id$")), *numbers])
+            self._first = listed[
+                list(range(min(_LISTED, listed.height)))
+            ]  # A slice would hold all.
+        drawn = numbers.select("issue_age", "sum_insured", "break_even_premium")
+        keys = self._groups.keys(policies).select(self._colour)
+        drawn = drawn.hstack(with_labels(keys, keys.columns).get_columns())
+        seed = int(self._groups.whole["rows"])
+        drawn = drawn.with_columns(pl.int_range(pl.len()).hash(seed).alias("by lot"))
+        drawn = drawn if self._sample is None else self._sample.vstack(drawn)
+        self._sample = drawn.top_k(_PLOTTED, by="by lot")
+
+    @property
+    def _colour(self) -> list[str]:
+        """The first key that the plot does not show anyway, if there is one."""
+        shown = "issue_age", "sum_insured", "break_even_premium"
+        return [name for name in self._groups.by if name not in shown][:1]
+
+    def report(self, page: "Page") -> None:
+        from jaxins.report.plots import plot_premiums
+
+        if self._sample is not None and self._first is not None:
+            page.plot(plot_premiums(self._sample, self._colour))
+            titles = titles_of(["sum_insured", *self._groups.amounts])
+            self._groups.report(page, titles, plotted="break_even_premium")
+            page.table("The first policies", *cells_of(self._first, {"issue_age": "g"}))
+
+    def answer(self) -> str:
+        totals = self._groups.whole
+        priced, rows = _rows_priced(totals), totals["rows"]
+        premium, insured = money(totals["break_even_premium"]), money(totals["sum_insured"])
+        amounts = f"at {premium} a year, on {insured} insured."
         if not priced:
             return "No policy has a break-even premium."
         if priced < rows:
-            return f"Only {priced:,.0f} of {rows:,} rows have a premium. They break even {amounts}"
+            return f"Only {priced:,} of {rows:,} rows have a premium. They break even {amounts}"
         return f"The book breaks even {amounts}"
 
-    def facts(self, rows: int, shown: Callable[[float], str]) -> Facts:
-        totals = self.totals
-        facts = {"Priced": f"{totals['rows']:,.0f} of {rows:,} rows"}
-        if totals["never"]:
-            facts["No premium breaks even"] = f"{totals['never']:,.0f} rows"
-        if totals["rows"]:
+    def facts(self, shown: Callable[[float], str]) -> Facts:
+        totals = self._groups.whole
+        facts = {"Priced": f"{_rows_priced(totals):,} of {totals['rows']:,} rows"}
+        if self._never:
+            facts["No premium breaks even"] = f"{self._never:,} rows"
+        if _rows_priced(totals):
             facts["Sum insured"] = shown(totals["sum_insured"]).removesuffix(".00")
             facts["Break-even premium"] = f"{shown(totals['break_even_premium'])} a year"
-            facts["Per 1,000 insured"] = f"{self.least:,.2f} to {self.most:,.2f}"
-        if "expected_return" in totals:
-            facts["Expected return"] = (
-                f"{shown(totals['expected_return'])} on the rows with a premium"
-            )
+            facts["Per 1,000 insured"] = f"{self._least:,.2f} to {self._most:,.2f}"
+            if "expected_return" in totals:
+                returns = shown(totals["expected_return"])
+                facts["Expected return"] = f"{returns} on the rows with a premium"
         return facts
+
+
+def _rows_priced(totals: dict[str, float]) -> int:
+    return int(totals["rows"] - totals["rows_ended"] - totals["rows_failed"])

@@ -1,7 +1,8 @@
 """`jaxins sensitivities`."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,6 +14,12 @@ from jaxins.cli.files import FileOptions
 from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import OptionalOut, command
 from jaxins.cli.portfolio import Job, PortfolioOptions
+from jaxins.cli.summary import SummaryOptions, print_groups
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from jaxins.io.policies import PolicyFile
 
 _CONVENTIONS = {
     "premium": "the change in the break-even premium a year: direct, plus feedback through lapse",
@@ -20,6 +27,7 @@ _CONVENTIONS = {
     "Units": "per unit of the parameter, and per rise of 1% of it; totals weigh by policy_count",
 }
 _ROWS_AT_ONCE = 8192
+_WHOLES = "A rise of 1% in all of a parameter's entries"
 
 
 @command
@@ -30,6 +38,7 @@ def sensitivities(
     in_force: InForceOptions,
     files: FileOptions,
     machine: MachineOptions,
+    grouping: SummaryOptions,
     out: OptionalOut = None,
     per_policy: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write each policy's own table.")
@@ -43,39 +52,72 @@ def sensitivities(
 
     Example: jaxins sensitivities policies.csv --basis standard --out total.csv
     """
+    import numpy as np
     import polars as pl
 
     from jaxins.book.options import PRICING
-    from jaxins.portfolio.sensitivities import add_totals, find_sensitivities, interest_risk
+    from jaxins.portfolio.sensitivities import SensitivityTotals, find_sensitivities, interest_risk
 
+    outputs = [out, per_policy, grouping.summary]
+    whole, groups, at_shifted_interest = SensitivityTotals(), SensitivityTotals(), []
     with machine.started():
-        job = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out, per_policy], PRICING)
-        totals: list[pl.DataFrame] = []
-        shifted: Any = 0.0
+        job = Job(
+            source,
+            basis,
+            terms,
+            in_force,
+            files,
+            _CONVENTIONS,
+            outputs,
+            PRICING,
+            by=grouping.columns,
+        )
         # Each policy's own slopes take much memory.
         one_by_one = per_policy is not None or job.basis._assumptions(0).response is None
         with job.writing(per_policy) as write:
-            for batch in job.batches("Differentiating", _ROWS_AT_ONCE if one_by_one else 2**30):
+
+            def differentiate(batch: "PolicyFile") -> None:
                 found = find_sensitivities(
-                    job.basis, batch.frame, job.contract, job.options, parameter, interest_risk=True
+                    job.basis,
+                    batch.frame,
+                    job.contract,
+                    job.options,
+                    parameter,
+                    wants_interest_risk=True,
                 )
                 job.note(batch, found.policies)
-                totals = [add_totals([*totals, found.total])]
-                shifted = shifted + found.interest_totals()
+                whole.add(found, keys=pl.DataFrame())
+                groups.add(found, job.keys(batch.frame))
+                at_shifted_interest.append(found.interest_totals())
                 if per_policy is not None:
                     own = found.per_policy()
                     write(own.with_columns(row=batch.rows[own["row"].to_numpy()]))
-                del batch, found  # Memory holds one batch at a time.
-        with job.writing(out) as write:
-            write(totals[0])
-    wholes = (
-        totals[0].group_by("parameter", maintain_order=True).agg(pl.col("^.*_per_percent$").sum())
-    )
-    wholes = wholes.sort(pl.col("premium_per_percent").abs(), descending=True)
-    print_table(wholes, {}, "A rise of 1% in all of a parameter's entries")
+
+            job.for_each_batch(
+                "Differentiating", differentiate, _ROWS_AT_ONCE if one_by_one else 2**30
+            )
+        for path, totals in ((out, whole), (grouping.summary, groups)):
+            with job.writing(path) as write_totals:
+                write_totals(totals.table)
+    total = whole.table
+    print_table(_by_parameter(total), {}, _WHOLES)
+    if grouping.is_printed:
+        keys = groups.table.columns[: len(job.by)]
+        print_groups(_by_parameter(groups.table, keys), job.by, _WHOLES)
     raw = dict.fromkeys(("at", "premium", "direct", "feedback", "value"), "z.5g")
-    print_table(totals[0].head(top), raw, f"The largest of {totals[0].height:,} entries")
-    risks = interest_risk(shifted).row(0, named=True).items()
+    print_table(total.head(top), raw, f"The largest of {total.height:,} entries")
+    risks = interest_risk(np.sum(at_shifted_interest, axis=0)).row(0, named=True).items()
     facts = {k.replace("_", " ").capitalize(): f"{x:,.2f}" for k, x in risks if x is not None}
-    print_section("Result", facts | job.facts(out, per_policy))
+    print_section("Result", facts | job.facts(*outputs))
     job.finish()
+
+
+def _by_parameter(totals: "pl.DataFrame", keys: Sequence[str] = ()) -> "pl.DataFrame":
+    """The effects of 1% on all of a parameter's entries, with each group's largest first."""
+    import polars as pl
+
+    from jaxins.book.grouping import in_order
+
+    effects = pl.col("premium_per_percent", "value_per_percent").sum()
+    wholes = totals.group_by(*keys, "parameter", maintain_order=True).agg(effects)
+    return in_order(wholes.sort(pl.col("premium_per_percent").abs(), descending=True), keys)

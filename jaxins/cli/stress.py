@@ -16,9 +16,11 @@ from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import OptionalOut, command, pairs, parse_rate
 from jaxins.cli.portfolio import Job, PortfolioOptions
 from jaxins.cli.record import Report, check_report, reporting
+from jaxins.cli.summary import SummaryOptions
 from jaxins.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxins.io.policies import PolicyFile
     from jaxins.portfolio.scenario import Scenario
 
 _CONVENTIONS = {
@@ -26,10 +28,14 @@ _CONVENTIONS = {
     "Shocks": "on the cohort's projected annual rates, from the valuation date on",
     "net, gross": "the rise in liability over all policies, and over those for which it rises",
 }
-_TITLES = {"liability": "Liability"} | {
-    f"loss_{name}": f"Loss, {name.replace('_', ' ')}"
-    for name in ("mortality", "lapse_up", "lapse_down", "mass_lapse")
-}
+_TITLES = (
+    {"liability": "Liability"}
+    | {
+        f"loss_{name}": f"Loss, {name.replace('_', ' ')}"
+        for name in ("mortality", "lapse_up", "lapse_down", "mass_lapse")
+    }
+    | {"charge_total": "Charge, if alone"}
+)
 _SCENARIO = (
     "Your own, as 'flu:mortality=+30%,lapse=-10%'; may be repeated. It also takes extra_mortality, "
     "mass_lapse, healthy_leave=1, expenses, inflation and interest."
@@ -44,6 +50,7 @@ def stress(
     in_force: InForceOptions,
     files: FileOptions,
     machine: MachineOptions,
+    grouping: SummaryOptions,
     scenario: Annotated[list[str] | None, typer.Option(metavar="NAME:X=Y", help=_SCENARIO)] = None,
     out: OptionalOut = None,
     report: Report = None,
@@ -52,29 +59,38 @@ def stress(
 
     Example: jaxins stress policies.csv --basis standard --scenario "flu:mortality=+30%"
     """
-    import polars as pl
-
     from jaxins.book.options import STRESSING
-    from jaxins.portfolio.stress import Stresses, stress
+    from jaxins.portfolio.stress import StressTotals, stress
 
     check_report(report)
-    own, liability, tables = _scenarios(scenario or []), 0.0, []
+    own, totals = _scenarios(scenario or []), StressTotals(files.ignored)
+    outputs = [out, grouping.summary]
     with machine.started():
-        job = Job(source, basis, terms, in_force, files, _CONVENTIONS, [out], STRESSING)
+        job = Job(
+            source,
+            basis,
+            terms,
+            in_force,
+            files,
+            _CONVENTIONS,
+            outputs,
+            STRESSING,
+            by=grouping.columns,
+        )
         job.culls = True
-        groups = Breakdown(job.group_columns, _TITLES)
+        groups = Breakdown(job, grouping, totals, reported=report is not None)
         with job.writing(out) as write:
-            for batch in job.batches("Stressing"):
+
+            def stress_batch(batch: "PolicyFile") -> None:
                 found = stress(job.basis, batch.frame, own, contract=job.contract, **job.options)
                 job.note(batch, found.policies)
-                liability += found.liability
-                tables.append(found.scenarios)
-                if report is not None:
-                    groups.add(found.policies)
+                groups.add(batch.frame, found.policies)
                 write(found.policies)
-                del batch, found  # Memory holds one batch at a time.
-    table = pl.concat(tables).group_by("scenario", maintain_order=True).sum()
-    charges = Stresses(None, liability, table).charges
+
+            job.for_each_batch("Stressing", stress_batch)
+        groups.write_summary()
+    book = totals.as_one_book
+    liability, table, charges = book.liability, book.scenarios, book.charges
 
     def facts(shown: Callable[[float], str]) -> dict[str, str]:
         by_risk = {name.replace("_", " ").capitalize(): shown(x) for name, x in charges.items()}
@@ -92,14 +108,15 @@ def stress(
         with reporting(
             report, f"Stresses on {source.portfolio.name}", answer, job.assumptions
         ) as page:
-            page.facts(None, facts(money) | job.facts(out))
+            page.facts(None, facts(money) | job.facts(*outputs))
             losses = table["scenario"].to_list(), table["gross"].to_list()
             page.plot(plot_bars("Loss on the policies that lose", *losses))
             page.table("Scenarios", *cells_of(table, dict.fromkeys(("net", "gross"), money)))
-            groups.write(page, "Liability")
+            groups.report(page, _TITLES, plotted="liability")
     print_table(table, {}, "Scenarios")
+    groups.print(hidden=[name for name in groups.amounts if name.startswith(("loss_", "gross_"))])
     print_section("Solvency II life charges", facts(in_cents))
-    print_section("Result", job.facts(out, report))
+    print_section("Result", job.facts(*outputs, report))
     job.finish()
 
 

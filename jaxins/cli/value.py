@@ -8,7 +8,7 @@ import typer
 
 from jaxins.cli.basis import BasisOptions
 from jaxins.cli.book import InForceOptions
-from jaxins.cli.breakdown import Breakdown
+from jaxins.cli.breakdown import Breakdown, titles_of
 from jaxins.cli.contract import ContractOptions
 from jaxins.cli.display import in_cents, money, print_section
 from jaxins.cli.files import FileOptions
@@ -16,6 +16,7 @@ from jaxins.cli.machine import MachineOptions
 from jaxins.cli.options import Out, command
 from jaxins.cli.portfolio import Job, PortfolioOptions
 from jaxins.cli.record import Report, check_report, reporting
+from jaxins.cli.summary import SummaryOptions
 from jaxins.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -26,10 +27,6 @@ if TYPE_CHECKING:
 _CONVENTIONS = {
     "Value": "future income less outgo, for one policy in force; totals weigh by policy_count",
     "Today": "a premium due on the valuation date is still to come",
-}
-_AMOUNTS = {"value": "Value"} | {
-    f"pv_{name}": name.capitalize()
-    for name in ("premiums", "claims", "surrenders", "maturities", "expenses")
 }
 
 
@@ -42,6 +39,7 @@ def value(
     in_force: InForceOptions,
     files: FileOptions,
     machine: MachineOptions,
+    grouping: SummaryOptions,
     cash_flows: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the book's cash flows.")
     ] = None,
@@ -56,6 +54,7 @@ def value(
     Example: jaxins value book.csv --basis basis.toml --out values.csv --cash-flows flows.csv
     """
     from jaxins.book.options import VALUING
+    from jaxins.portfolio.totals import Totals
     from jaxins.portfolio.value import STEPS, Valuation, cash_flow_table
 
     check_report(report)
@@ -65,6 +64,7 @@ def value(
         warn("--step changes nothing without --cash-flows")
     flows, wants_flows = [], bool(cash_flows or report)
     comparison = _Comparison(compare) if compare else None
+    outputs = [out, cash_flows, grouping.summary]
     with machine.started():
         job = Job(
             source,
@@ -73,44 +73,49 @@ def value(
             in_force,
             files,
             _CONVENTIONS,
-            [out, cash_flows],
+            outputs,
             VALUING,
             needed=[compare] if compare else [],
+            by=grouping.columns,
         )
-        groups = Breakdown(job.group_columns, _AMOUNTS)
+        groups = Breakdown(job, grouping, Totals(files.ignored), reported=report is not None)
         with job.writing(out) as write:
-            for batch in job.batches("Valuing"):
+
+            def value_batch(batch: "PolicyFile") -> None:
                 found = Valuation.of(
                     job.basis, batch.frame, job.contract, job.options, with_flows=wants_flows
                 )
                 job.note(batch, found.policies)
-                groups.add(found.policies)
+                groups.add(batch.frame, found.policies)
                 if comparison is not None:
                     comparison.add(batch, found.policies)
                 flows.append(found.monthly_flows)
                 write(found.policies)
-                del batch, found  # Memory holds one batch at a time.
-            if cash_flows is not None:
-                with job.writing(cash_flows) as write_flows:
-                    write_flows(cash_flow_table(flows, step))
+
+            job.for_each_batch("Valuing", value_batch)
+        if cash_flows is not None:
+            with job.writing(cash_flows) as write_flows:
+                write_flows(cash_flow_table(flows, step))
+        groups.write_summary()
+    totals, titles = groups.whole, titles_of(groups.amounts)
 
     def facts(shown: Callable[[float], str]) -> dict[str, str]:
-        totals = groups.totals
-        facts = {"Policies valued": f"{totals.pop('Policies'):,.0f}"}
-        facts |= {title: shown(total) for title, total in totals.items()}
+        facts = {"Policies valued": f"{totals['policies']:,.0f}"}
+        facts |= {title: shown(totals[name]) for name, title in titles.items()}
         return facts | (comparison.facts() if comparison else {})
 
     if report is not None and job.writes:
         from jaxins.report.plots import plot_run_off
 
-        worth = money(groups.totals["Value"])
+        worth = money(totals["value"])
         answer = f"The book is worth {worth}: its future income less its future outgo."
         title = f"Value of {source.portfolio.name}"
         with reporting(report, title, answer, job.assumptions) as page:
-            page.facts(None, facts(money) | job.facts(out))
+            page.facts(None, facts(money) | job.facts(*outputs))
             page.plot(plot_run_off(cash_flow_table(flows, "year")))
-            groups.write(page, "Value")
-    print_section("Result", facts(in_cents) | job.facts(out, cash_flows, report))
+            groups.report(page, titles, plotted="value")
+    groups.print()
+    print_section("Result", facts(in_cents) | job.facts(*outputs, report))
     job.finish()
 
 
@@ -139,7 +144,7 @@ class _Comparison:
             self.largest, self.row = float(sizes.max()), int(batch.rows[sizes.argmax()])
 
     def facts(self) -> dict[str, str]:
-        where = f", in row {self.row}" * (self.largest >= 0.005)
+        where = f", in row {self.row}" if self.largest >= 0.005 else ""
         return {
             f"Against {self.column}": f"{self.count:,} rows differ by {self.total:z,.2f} in all, "
             f"and by at most {self.largest:,.2f}{where}"

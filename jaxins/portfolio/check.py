@@ -1,6 +1,7 @@
 """What a valuation would make of a book, found without valuing it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -28,6 +29,7 @@ class Check(Described):
     assumed: pl.DataFrame
     tables: pl.DataFrame
     warnings: list[str]
+    _ignored: Sequence[str] = ()
     _title = "Check"
 
     def describe(self) -> dict[str, str]:
@@ -72,7 +74,7 @@ def check_portfolio(
         with strictly():
             warn(*doubts)
     assumed, tables = _frame(checker.audit, "assumed"), _frame(checker.audit, "table")
-    return Check(statuses, assumed, tables, doubts)
+    return Check(statuses, assumed, tables, doubts, given.ignore)
 
 
 class Checker:

@@ -7,9 +7,11 @@ from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
+from jaxtyping import Int
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
+from jaxins.book.grouping import numbered
 from jaxins.book.options import BookOptions, Options
 from jaxins.book.portfolio import Portfolio
 from jaxins.engine.direct import Priced
@@ -18,6 +20,7 @@ from jaxins.model.model import Model
 from jaxins.portfolio.parameters import Labels, paths_of
 from jaxins.portfolio.price import priced_frame
 from jaxins.portfolio.slopes import SHIFT, SLOPES, GroupSlopes, PolicySlopes, long_table
+from jaxins.portfolio.totals import with_keys
 from jaxins.pricing.contract import Contract
 from jaxins.runtime.chunks import Advance
 from jaxins.runtime.devices import on_platform
@@ -79,9 +82,7 @@ class Sensitivities:
     @functools.cached_property
     def total(self) -> pl.DataFrame:
         """Over all priced policies, times `policy_count`, with the largest effect of 1% first."""
-        tables = [*self._long([x for group in self._groups for x in group.solved], weighted=True)]
-        parts = (self._summed(x, []) for x in tables + [x for g in self._groups for x in g.totals])
-        return add_totals([part.drop("label") for part in parts])
+        return self._total_by(np.zeros(len(self._priced.status), int)).drop("segment")
 
     @functools.cached_property
     def at_shifted_interest(self) -> np.ndarray:
@@ -89,7 +90,8 @@ class Sensitivities:
         found = np.full((len(self._priced.status), 2, 3), np.nan)
         for group in self._groups:
             for column, priced in enumerate(group.at_shifted_interest()):
-                found[group.group.members, :, column] = np.column_stack(priced[:2])
+                both = np.column_stack([priced.rates, priced.returns])
+                found[group.group.members, :, column] = both
         return found * self._portfolio.rows.sum_insured[:, None, None]
 
     def interest_risk(self, total: bool = False) -> pl.DataFrame:
@@ -107,6 +109,16 @@ class Sensitivities:
 
     def _repr_html_(self) -> str:
         return self.total._repr_html_()
+
+    def _total_by(self, segments: Int[np.ndarray, " policies"]) -> pl.DataFrame:
+        """`total` for each `segment` of the book."""
+        solved = [block for group in self._groups for block in group.solved]
+        one_by_one = pl.concat(self._long(solved, weighted=True))
+        own_segments = pl.Series(segments[one_by_one["row"].to_numpy()], dtype=pl.Int64)
+        in_bulk = [table for group in self._groups for table in group.totals_by(segments)]
+        long = pl.concat([one_by_one.with_columns(row=own_segments), *in_bulk], how="diagonal")
+        summed = self._summed(long.rename({"row": "segment"}), ["segment"])
+        return _added(summed.sort("label").drop("label"))
 
     def _long(self, blocks: list[PolicySlopes], weighted: bool) -> Iterator[pl.DataFrame]:
         sums, counts = self._portfolio.rows.sum_insured, self._portfolio.rows.count
@@ -135,18 +147,44 @@ class Sensitivities:
             pl.col("value", "premium_per_percent", "value_per_percent").sum(),
         )
         names = self.labels[table["label"]].get_columns()
-        return table.select(*keys, *names, pl.exclude(keys) if keys else pl.all())
+        return table.select(*keys, *names, pl.exclude(keys))
 
 
-def add_totals(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """Add tables like `Sensitivities.total`, and put the largest effects first."""
+class SensitivityTotals:
+    """Each group's rows of `Sensitivities.total`, added up a batch at a time."""
+
+    def __init__(self) -> None:
+        self._keys, self._sums = pl.DataFrame(), pl.DataFrame()  # They share their rows.
+
+    def add(self, found: Sensitivities, keys: pl.DataFrame) -> None:
+        """`keys` are the `group_keys` of its policies."""
+        if not keys.width:
+            sums = pl.concat([self._sums, found.total], how="diagonal")
+            self._sums = _added(sums.with_columns(segment=0, highest="at")).drop("segment")
+            return
+        # The rows so far are numbered anew, since this batch may bring further groups.
+        all_keys = pl.concat([self._keys, keys], how="diagonal_relaxed")
+        groups, numbers = numbered(all_keys)
+        earlier, segments = np.split(numbers, [self._keys.height])
+        parts = [found._total_by(segments)]
+        if len(earlier):
+            parts.append(self._sums.with_columns(segment=earlier))
+        sums = _added(pl.concat(parts, how="diagonal").with_columns(highest="at"))
+        self._keys, self._sums = groups[sums["segment"]], sums.drop("segment")
+
+    @property
+    def table(self) -> pl.DataFrame:
+        return with_keys(self._keys, self._sums)
+
+
+def _added(table: pl.DataFrame) -> pl.DataFrame:
+    """A row for each segment and entry, with each segment's largest effects first."""
     at, highest = pl.col("at"), pl.col("highest")
-    joined = pl.concat(t if "highest" in t.columns else t.with_columns(highest=at) for t in tables)
     same = (at.null_count() == 0) & (highest.max() - at.min() <= 1e-12 * at.min().abs())
     return (
-        joined.group_by("parameter", "entry", maintain_order=True)
+        table.group_by("segment", "parameter", "entry", maintain_order=True)
         .agg(pl.when(same).then(at.min()), pl.exclude("at", "highest").sum())
-        .sort(pl.col("premium_per_percent").abs(), descending=True, maintain_order=True)
+        .sort("segment", -pl.col("premium_per_percent").abs(), maintain_order=True)
     )
 
 
@@ -202,15 +240,15 @@ def find_sensitivities(
     options: BookOptions,
     parameters: Sequence[str] | None,
     advance: Advance | None = None,
-    interest_risk: bool = False,
+    wants_interest_risk: bool = False,
 ) -> Sensitivities:
-    """It saves time to say that the `interest_risk` will be wanted."""
+    """It saves time to say now that the interest risk will be wanted."""
     wanted = [parameters] if isinstance(parameters, str) else parameters
     portfolio, labels = Portfolio.of(basis, policies, contract, Options(**options)), Labels()
     priced, parts = Priced.blank(len(portfolio.policies)), []
     for group in portfolio.groups:
         paths = paths_of(group, wanted)
-        parts.append(GroupSlopes(basis, group, paths, labels, advance, interest_risk))
+        parts.append(GroupSlopes(basis, group, paths, labels, advance, wants_interest_risk))
         priced.fill(group.members, parts[-1].priced)
     priced.rates[priced.status != Status.OK] = np.nan
     return Sensitivities(priced_frame(portfolio, priced), portfolio, priced, labels, parts)

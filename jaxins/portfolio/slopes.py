@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from jaxtyping import Bool, Int
 
 from jaxins.bases.basis import AbstractBasis
+from jaxins.book.cells import Shape
+from jaxins.book.grouping import members_of
 from jaxins.book.groups import Group
 from jaxins.book.methods.kernel import suits_kernel
 from jaxins.book.methods.premiums import price_rows
@@ -20,6 +23,7 @@ from jaxins.engine.derivatives import EXPENSES, Slopes, direct_slopes, kernel_sl
 from jaxins.engine.direct import Priced
 from jaxins.engine.roots import Finding
 from jaxins.engine.rows import Rows
+from jaxins.engine.series import Bands
 from jaxins.model.interest import shifted
 from jaxins.model.names import leaves_by_name, with_leaves
 from jaxins.portfolio.parameters import Entries, Labels, entries_of, public_name
@@ -47,7 +51,7 @@ class PolicySlopes(NamedTuple):
         share = found.direct_share if measure == "direct" else found.value_share
         matrix, factor = (found.premium, share[:, None]) if given is None else (given, 1.0)
         for entries in self.entries:
-            (labels, values, *_), last = entries, first + entries.labels.shape[1]
+            labels, values, last = entries.labels, entries.values, first + entries.labels.shape[1]
             slopes, first = entries.named(matrix[:, first:last]), last
             if entries.is_amount:
                 yield _Part(labels, values * sums, slopes, factor)
@@ -61,7 +65,7 @@ class _Part(NamedTuple):
     labels: np.ndarray
     values: np.ndarray
     slopes: np.ndarray
-    factor: Any
+    factor: np.ndarray | float
 
     def write(self, whole: np.ndarray, rows: np.ndarray) -> None:
         """Add these rows' slopes to a matrix of all policies by all labels."""
@@ -76,10 +80,19 @@ class _Part(NamedTuple):
             list(pool.map(np.multiply, *(np.array_split(array, cores) for array in arrays)))
 
 
+class _Bulk(NamedTuple):
+    """The policies whose totals come from their series, as they were given."""
+
+    members: Bool[np.ndarray, " policies"]  # Among those of the group.
+    rows: Rows
+    bands: Bands
+    shape: Shape
+
+
 class GroupSlopes:
     """`totals` covers the policies that were priced in bulk, and `solved` the others.
 
-    With `interest_risk`, the repricing for that goes on while the totals are compiled.
+    With `reprice_now`, the repricing for interest risk goes on while the totals are compiled.
     """
 
     def __init__(
@@ -89,10 +102,10 @@ class GroupSlopes:
         paths: tuple[str, ...],
         labels: Labels,
         advance: Advance | None,
-        interest_risk: bool,
+        reprice_now: bool,
     ):
         self.priced, series = price_rows(group.assumptions, given := group.rows)
-        rates, returns, _, status = self.priced
+        rates, returns = self.priced.rates, self.priced.returns
         # A missing reference premium stays unstated, because it moves with the assumptions.
         unpaid = np.isnan(given.premium_rate)
         self.group = group._replace(
@@ -100,30 +113,42 @@ class GroupSlopes:
         )
         returns[unpaid] = 0 * rates[unpaid]
         if (earning := unpaid & (given.terms["profit_margin"] != 0)).any():
-            returns[earning] = price_rows(group.assumptions, select(self.group.rows, earning))[
-                0
-            ].returns
+            at_own_premium, _ = price_rows(group.assumptions, select(self.group.rows, earning))
+            returns[earning] = at_own_premium.returns
         self._has_value, self._paths = bool((~unpaid | earning).any()), paths
         self._entries = functools.partial(entries_of, basis, group, paths, labels)
-
         self._repriced = functools.cache(with_settings(self._repriced_at_shifts))
-        in_bulk, self.totals = np.zeros(len(rates), bool), []
+
+        self.totals: list[pl.DataFrame] = []
+        self._bulk: _Bulk | None = None
         if series is not None:
-            in_bulk = (status == Status.OK) & (series.roots.finding == Finding.ROOT)
-        if series is not None and in_bulk.any():
-            find = functools.partial(self._totals, given, series, in_bulk, advance)
-            self.totals = at_once(find, *[self._repriced] * interest_risk)[0]
-            in_bulk &= bool(self.totals)
-        self.solved = self._own_slopes((status == Status.OK) & ~in_bulk, advance)
+            self._find_totals(given, series, advance, reprice_now)
+        in_bulk = np.zeros(len(rates), bool) if self._bulk is None else self._bulk.members
+        self.solved = self._own_slopes((self.priced.status == Status.OK) & ~in_bulk, advance)
         # These take milliseconds a policy, so they wait until they are asked for.
         self.others = functools.cache(with_settings(lambda: self._own_slopes(in_bulk, None)))
+        self._bulk_slopes_later = with_settings(self._bulk_slopes)
+
+    def totals_by(self, segments: Int[np.ndarray, " book"]) -> list[pl.DataFrame]:
+        """Like `totals`, for each segment of the book. Their `row` is its number."""
+        if self._bulk is None:
+            return []
+        own = segments[self.group.members][self._bulk.members]
+        if (own == own[0]).all():
+            return [table.with_columns(row=pl.lit(own[0], pl.Int64)) for table in self.totals]
+        found = self._bulk_slopes_later(self._bulk, own, None)
+        return [
+            table
+            for segment, members in members_of(own).items()
+            for table in self._tables(segment, found[segment], select(self._bulk.rows, members))
+        ]
 
     def at_shifted_interest(self) -> list[Priced]:
         lower, higher = self._repriced()
         return [lower, self.priced, higher]
 
     def _repriced_at_shifts(self) -> list[Priced]:
-        _, _, assumptions, rows = self.group
+        assumptions, rows = self.group.assumptions, self.group.rows
         forces = {
             p: x for p, x in leaves_by_name(assumptions).items() if public_name(p) == "interest"
         }
@@ -134,21 +159,35 @@ class GroupSlopes:
 
         return [reprice(-SHIFT), reprice(SHIFT)]
 
-    def _totals(
-        self, given: Rows, series: Solved, members: np.ndarray, advance: Advance | None
-    ) -> list[pl.DataFrame]:
-        """Nothing, if some policy's slopes are not finite. Its own slopes will then name it."""
-        rows, bands, rates = select((given, series.bands, self.priced.rates), members)
-        found = total_slopes(
-            self.group.assumptions, self._paths, rows, bands, rates, series.shape, advance
+    def _find_totals(
+        self, given: Rows, series: Solved, advance: Advance | None, reprice_now: bool
+    ) -> None:
+        """None, if some policy's slopes are not finite. Its own slopes will then name it."""
+        members = (self.priced.status == Status.OK) & (series.roots.finding == Finding.ROOT)
+        if not members.any():
+            return
+        bulk = _Bulk(members, select(given, members), select(series.bands, members), series.shape)
+        one_segment = np.broadcast_to(0, members.sum())
+        find = functools.partial(self._bulk_slopes, bulk, one_segment, advance)
+        by_segment = at_once(find, self._repriced)[0] if reprice_now else find()
+        if all(np.isfinite(slopes).all() for slopes in by_segment[0].values()):
+            self._bulk, self.totals = bulk, self._tables(0, by_segment[0], bulk.rows)
+
+    def _bulk_slopes(
+        self, bulk: _Bulk, segments: Int[np.ndarray, " members"], advance: Advance | None
+    ) -> dict[int, dict[str, np.ndarray]]:
+        assumptions, rates = self.group.assumptions, self.priced.rates[bulk.members]
+        return total_slopes(
+            assumptions, self._paths, bulk.rows, bulk.bands, rates, bulk.shape, segments, advance
         )
-        if not all(np.isfinite(slopes).all() for slopes in found.values()):
-            return []
+
+    def _tables(self, segment: int, found: dict[str, np.ndarray], rows: Rows) -> list[pl.DataFrame]:
+        """One for each array of parameters."""
         tables = []
         for (path, slopes), entries in zip(
             found.items(), self._entries(rows, in_total=True), strict=True
         ):
-            columns = {"row": 0, "label": entries.labels, "at": entries.values}
+            columns = {"row": segment, "label": entries.labels, "at": entries.values}
             if path in EXPENSES:  # Each policy has its own.
                 amounts = entries.values * (rows.sum_insured[:, None] if entries.is_amount else 1)
                 slopes, (premium, _, value) = slopes[:, 0], slopes[:, 1] / 100
@@ -160,13 +199,15 @@ class GroupSlopes:
 
     def _own_slopes(self, left: np.ndarray, advance: Advance | None) -> list[PolicySlopes]:
         """A policy whose slopes are not finite loses its status."""
-        (everyone, _, assumptions, rows), rates, found = self.group, self.priced.rates, []
+        assumptions, rows, rates = self.group.assumptions, self.group.rows, self.priced.rates
+        found = []
         if (suited := left & suits_kernel(assumptions, rows)).any():
             solve: Any = functools.partial(kernel_slopes, assumptions, self._paths, self._has_value)
             slopes = map_chunks(solve, select((rows, rates), suited), _KERNEL_CHUNK, advance)
             suited[suited] = slopes.finite
             left = left & ~suited
-            found += [(suited, select(slopes, slopes.finite))] * bool(suited.any())
+            if suited.any():
+                found.append((suited, select(slopes, slopes.finite)))
         for style, members in by_style(rows, left):
             solve = functools.partial(direct_slopes, assumptions, self._paths, style)
             slopes = map_distinct(
@@ -174,7 +215,7 @@ class GroupSlopes:
             )
             self.priced.status[np.flatnonzero(members)[~slopes.finite]] = Status.NO_DERIVATIVE
             found.append((members, slopes))
-        positions = np.flatnonzero(everyone)
+        positions = np.flatnonzero(self.group.members)
         return [
             PolicySlopes(positions[own], x, [*self._entries(select(rows, own))]) for own, x in found
         ]

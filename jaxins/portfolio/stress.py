@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
@@ -23,6 +24,7 @@ from jaxins.errors import InputError
 from jaxins.model.display import facts_html
 from jaxins.model.model import Model
 from jaxins.portfolio.scenario import Scenario
+from jaxins.portfolio.totals import Amounts, Totals
 from jaxins.pricing.contract import Contract
 from jaxins.runtime.chunks import Advance
 from jaxins.runtime.compiling import compiled
@@ -62,6 +64,7 @@ class Stresses:
     policies: Any
     liability: float
     scenarios: pl.DataFrame
+    _ignored: Sequence[str] = ()
 
     @property
     def charges(self) -> dict[str, float]:
@@ -69,14 +72,7 @@ class Stresses:
         net, gross = (
             dict(self.scenarios.select("scenario", name).rows()) for name in ("net", "gross")
         )
-        gradual = max(gross["lapse_up"], gross["lapse_down"])
-        found = gross | {
-            "expense": max(net["expense"], 0.0),
-            "lapse": max(gradual, gross["mass_lapse"]),
-        }
-        selective = found | {"lapse": max(gradual, gross["mass_lapse_healthy"])}
-        totals = {"total": _combined(found), "total_if_healthy_leave": _combined(selective)}
-        return {name: found[name] for name in RISKS} | totals
+        return {name: float(charge) for name, charge in _charges(net, gross).items()}
 
     def __repr__(self) -> str:
         charges = ", ".join(f"{name} {charge:,.2f}" for name, charge in self.charges.items())
@@ -89,9 +85,49 @@ class Stresses:
         )
 
 
-def _combined(charges: Mapping[str, float]) -> float:
-    vector = np.array([charges[name] for name in RISKS])
-    return float(np.sqrt(vector @ _CORRELATIONS @ vector))
+class StressTotals(Totals):
+    """With each scenario's `gross_NAME`, and each group's `charge_NAME` as if it stood alone."""
+
+    @property
+    def as_one_book(self) -> Stresses:
+        """Without its policies."""
+        whole = self.whole
+        names = [name.removeprefix("loss_") for name in whole if name.startswith("loss_")]
+        net, gross = ([whole[f"{kind}_{name}"] for name in names] for kind in ("loss", "gross"))
+        scenarios = pl.DataFrame({"scenario": names, "net": net, "gross": gross})
+        return Stresses(None, whole["liability"], scenarios)
+
+    def _amounts(self, results: Any) -> Amounts:
+        amounts = super()._amounts(results)
+        losses = {n.removeprefix("loss_"): x for n, x in amounts.items() if n.startswith("loss_")}
+        return amounts | {f"gross_{name}": np.maximum(loss, 0) for name, loss in losses.items()}
+
+    def _completed(self, sums: pl.DataFrame) -> pl.DataFrame:
+        net, gross = (
+            {name: sums[f"{kind}_{name}"].to_numpy() for name in STANDARD}
+            for kind in ("loss", "gross")
+        )
+        return sums.with_columns(**{f"charge_{n}": x for n, x in _charges(net, gross).items()})
+
+
+_ByName = dict[str, Float[np.ndarray, "*groups"]]
+
+
+def _charges(net: _ByName, gross: _ByName) -> _ByName:
+    """From the standard scenarios' losses."""
+    gradual = np.maximum(gross["lapse_up"], gross["lapse_down"])
+    found = gross | {
+        "expense": np.maximum(net["expense"], 0.0),
+        "lapse": np.maximum(gradual, gross["mass_lapse"]),
+    }
+    selective = found | {"lapse": np.maximum(gradual, gross["mass_lapse_healthy"])}
+    totals = {"total": _combined(found), "total_if_healthy_leave": _combined(selective)}
+    return {name: found[name] for name in RISKS} | totals
+
+
+def _combined(charges: _ByName) -> Float[np.ndarray, "*groups"]:
+    by_risk = np.array([charges[name] for name in RISKS])
+    return np.sqrt(np.sum(by_risk * (_CORRELATIONS @ by_risk), axis=0))
 
 
 def stress(
@@ -153,7 +189,7 @@ def stress(
     totals = pl.DataFrame(
         {"scenario": list(map(str, scenarios)), "net": net[1:], "gross": gross[1:]}
     )
-    return Stresses(frame, float(net[0]), totals)
+    return Stresses(frame, float(net[0]), totals, options.get("ignore", ()))
 
 
 def _losses(

@@ -1,16 +1,19 @@
 """Feed a group to the engine for the derivatives of its totals."""
 
 import functools
+import operator
+from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.book.cells import Plan, Shape
+from jaxins.book.cells import CellLayout, Plan, Shape
+from jaxins.book.grouping import members_of
 from jaxins.book.layout import Layout
 from jaxins.book.methods.stages import is_on_tables, with_motion
-from jaxins.book.rows import model_points, select
+from jaxins.book.rows import model_points_by, select
 from jaxins.engine.derivatives import EXPENSES
 from jaxins.engine.rows import Rows
 from jaxins.engine.series import Bands
@@ -31,11 +34,13 @@ def total_slopes(
     bands: Bands,
     rates: np.ndarray,
     shape: Shape,
+    segments: Int[np.ndarray, " policies"],
     advance: Advance | None,
-) -> dict[str, Float[np.ndarray, "3 ..."]]:
-    """The slopes of the total premium, of its direct part, and of the total value.
+) -> dict[int, dict[str, Float[np.ndarray, "3 ..."]]]:
+    """For each segment: the slopes of the total premium, of its direct part, and of the value.
 
     `rates` are the policies' break-even rates, which their series gave in these `bands`.
+    `segments` number the parts of the book that are to have totals of their own.
     """
     widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
     assumptions = with_motion(assumptions)
@@ -45,40 +50,75 @@ def total_slopes(
     weights = rows.count * rows.sum_insured
     paid, on_tables = ~np.isnan(rows.premium_rate), is_on_tables(assumptions, rows)
 
-    def of_premiums() -> Numbers:
+    def of_premiums() -> dict[int, Numbers]:
         plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
         solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
-        found = summed_over_blocks(
+        found = _summed_by_segment(
             lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),
             plan.layout,
             plan.places,
             weights,
+            segments,
             advance,
         )
-        return {path: np.concatenate([x, 0 * x])[:3] for path, x in found.items()}
+        if paid.all():  # Then `of_values` gives all of the value's slopes.
+            return jax.tree.map(lambda x: np.concatenate([x, np.zeros_like(x[:1])]), found)
+        return found
 
-    def of_values(looked_up: bool) -> Numbers:
-        own = model_points(select(rows, paid & (on_tables == looked_up)))
+    def of_values(looked_up: bool) -> dict[int, Numbers]:
+        own, own_segments = model_points_by(
+            *select((rows, segments), paid & (on_tables == looked_up))
+        )
         solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
         layout, places = Layout.of(assumptions, own, on_tables=looked_up)
-        found = summed_over_blocks(
+        found = _summed_by_segment(
             lambda layout, weights: solve(layout.block(own), weights),
             layout,
             places,
             own.count * own.sum_insured,
+            own_segments,
         )
-        return {path: np.stack([0 * x, 0 * x, x]) for path, x in found.items()}
+        return jax.tree.map(lambda x: np.stack([0 * x, 0 * x, x]), found)
 
     scalars = {path: known[path] for path in paths if not np.ndim(known[path])}
-    *parts, of_motion = at_once(
+    premiums, *values, of_motion = at_once(
         of_premiums,
         *(functools.partial(of_values, kind) for kind in np.unique(on_tables[paid]).tolist()),
         # Only single numbers can bear on how health moves.
         lambda: jax.device_get(_motion_slopes(scalars, assumptions)) if scalars else {},
     )
     release_memory()
-    totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
-    for part, by_scalar in of_motion.items():
-        for path, slopes in by_scalar.items():
-            totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
-    return {path: totals[path] for path in paths}
+
+    def of_segment(segment: int) -> Numbers:
+        parts = [part[segment] for part in (premiums, *values) if segment in part]
+        totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
+        for part, by_scalar in of_motion.items():
+            for path, slopes in by_scalar.items():
+                totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
+        return {path: totals[path] for path in paths}
+
+    return {segment: of_segment(segment) for segment in premiums}
+
+
+def _summed_by_segment(
+    function: Callable[..., Numbers],
+    layout: Layout | CellLayout,
+    places: Int[np.ndarray, " policies"],
+    weights: Float[np.ndarray, " policies"],
+    segments: Int[np.ndarray, " policies"],
+    advance: Advance | None = None,
+) -> dict[int, Numbers]:
+    """Each segment runs only the blocks that hold its policies, and the others there weigh 0.
+
+    All share one layout, and so one compiled program.
+    """
+    size, found = layout.policies[0].size, {}
+    for segment, members in members_of(segments).items():
+        blocks, within = np.divmod(places[members], size)
+        is_needed = np.bincount(blocks, minlength=len(layout.policies)) > 0
+        own_layout = jax.tree.map(operator.itemgetter(is_needed), layout)
+        own_places = (np.cumsum(is_needed) - 1)[blocks] * size + within
+        found[segment] = summed_over_blocks(
+            function, own_layout, own_places, weights[members], advance
+        )
+    return found

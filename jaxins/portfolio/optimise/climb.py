@@ -43,7 +43,7 @@ class Climb(NamedTuple):
             return max(on_kept + _STIFFNESS * (limits.retain - kept), 0.0)
 
         def loss(point: Paths) -> tuple[float, Paths]:
-            paths, backwards = jax.vjp(lambda x: _paths(x / stretch, *limits[:2]), point)
+            paths, backwards = jax.vjp(lambda x: _paths(x / stretch, *limits.bounds), point)
             on_share = pull(float(self.outcome(paths)[1].sum())) if limits.retain else 0.0
             found, slopes = self.gradient(paths, np.array([-1 / total, -on_share]))
             pulls = np.maximum(on_steps + links * breaches(paths), 0.0)
@@ -51,10 +51,10 @@ class Climb(NamedTuple):
             penalty = on_share**2 / _STIFFNESS + np.sum(pulls**2 / links)
             return penalty / 2 - float(found[0].sum()) / total, backwards(slopes)[0]
 
-        point = stretch * _angles(start, *limits[:2])
+        point = stretch * _angles(start, *limits.bounds)
         for _ in range(_OUTER_ROUNDS):
             point, taken = _descended(loss, point, most_steps)
-            paths = np.array(_paths(point / stretch, *limits[:2]))
+            paths = np.array(_paths(point / stretch, *limits.bounds))
             pulls = np.maximum(on_steps + links * breaches(paths), 0.0)
             on_share = pull(float(self.outcome(paths)[1].sum())) if limits.retain else 0.0
             moves = abs(on_share - on_kept) / _STIFFNESS, *np.ravel(abs(pulls - on_steps) / links)

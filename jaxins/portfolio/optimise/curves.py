@@ -28,6 +28,10 @@ class Limits(NamedTuple):
     retain: float
     steps: Float[np.ndarray, " groups-1"]  # The most from each group to the next, or infinity.
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.lowest, self.highest
+
 
 class Curves(NamedTuple):
     grid: Float[np.ndarray, " prices"]
@@ -38,9 +42,9 @@ class Curves(NamedTuple):
     def of(cls, outcome: Outcome, limits: Limits, shares: np.ndarray) -> "Curves":
         """Each path has gone these `shares` of its way, year by year."""
         # Value bends most sharply where a rise is just large enough to be noticed.
-        noticed = np.clip([0, 0.01, 0.05, 0.1, 0.15, 0.25, 0.35], *limits[:2])
-        even = np.linspace(*limits[:2], 3 + int((limits.highest - limits.lowest) / 0.15))
-        grid = np.unique(np.round(np.append(even, noticed), 12).clip(*limits[:2]))
+        noticed = np.clip([0, 0.01, 0.05, 0.1, 0.15, 0.25, 0.35], *limits.bounds)
+        even = np.linspace(*limits.bounds, 3 + int((limits.highest - limits.lowest) / 0.15))
+        grid = np.unique(np.round(np.append(even, noticed), 12).clip(*limits.bounds))
         start = np.minimum(np.maximum(limits.lowest, 0), grid[:, None])
         paths = start + (grid[:, None] - start) * shares
         groups = np.ones((len(limits.steps) + 1, 1))
@@ -50,7 +54,7 @@ class Curves(NamedTuple):
         """The best choice on the interpolated curves, and the worth of a share of policies kept."""
         if len(self.grid) == 1:
             return self.paths[[0] * (len(limits.steps) + 1)], 0.0
-        fine = np.linspace(*limits[:2], _FINE)
+        fine = np.linspace(*limits.bounds, _FINE)
         values, kept = PchipInterpolator(self.grid, self.outcomes)(fine).transpose(1, 2, 0)
         reach = np.minimum(limits.steps / (fine[1] - fine[0]), _FINE).astype(int)
         chosen, worth = _keeping(values, kept, reach, limits.retain)
@@ -111,7 +115,7 @@ def _keeping(
 
 def within_limits(paths: Paths, outcome: Outcome, limits: Limits) -> Paths:
     """Lower the prices just enough to keep every limit exactly."""
-    paths = np.clip(paths, *limits[:2])
+    paths = np.clip(paths, *limits.bounds)
     for n, step in enumerate(limits.steps):
         paths[n + 1] = np.minimum(paths[n + 1], paths[n] + step)
     for n, step in reversed([*enumerate(limits.steps)]):

@@ -25,10 +25,11 @@ from jaxins.model.model import Model
 from jaxins.portfolio.differentiable import prepared
 from jaxins.portfolio.optimise.curves import Limits, Paths
 from jaxins.portfolio.optimise.result import BestPrices
-from jaxins.portfolio.optimise.search import Groups, Search, outcome_of
+from jaxins.portfolio.optimise.search import Groups, Outcomes, Search
 from jaxins.pricing.contract import LONGEST_TERM, Contract
 from jaxins.runtime.devices import on_platform
 from jaxins.runtime.packing import kinds_of
+from jaxins.status import Status
 
 _SHARE = Rule("a share from 0 to 1, such as 0.3", lambda x: (x >= 0) & (x <= 1))
 _NEAR = 1e-4  # A price this near a limit is on it.
@@ -88,8 +89,8 @@ def optimise_prices(
         keys, groups = _grouped(basis, portfolio, by, change.from_year)
         limits = Limits(np.log(lowest), np.log(highest), retain, _steps(keys, smooth))
         search, unchanged = Search(groups, basis, change, limits), np.zeros((keys.height, graded))
-        today, cheapest = search.totals(unchanged), search.totals(unchanged + limits.lowest)
-        if (most := float(outcome_of(cheapest)[1].sum())) < retain:
+        today, cheapest = search.outcomes(unchanged), search.outcomes(unchanged + limits.lowest)
+        if (most := cheapest.share_kept) < retain:
             raise InputError(
                 f"the limits retain and lowest cannot both be met: with every multiple at the "
                 f"lowest, {lowest:g}, only {most:.1%} of the policies are kept, not {retain:.1%}"
@@ -101,19 +102,19 @@ def optimise_prices(
         blind = blind_search.best(max_steps)[0]
         tell("trying the assumptions' ranges")
         ranges = [*_gains_in_ranges(search, paths)]
-        best, really = search.totals(paths), search.totals(blind)
-        promise = float(blind_search.totals(blind)[0].sum())
+        best, really = search.outcomes(paths), search.outcomes(blind)
+        promise = float(blind_search.outcomes(blind).value.sum())
 
-    kept, group = float(outcome_of(best)[1].sum()), np.asarray(groups.book.groups)
-    findings = (
-        np.bincount(group, groups.counts)[: keys.height],
-        (best - today)[0, :-1],
-        best[2, :-1] / np.where(best[1, :-1] > 0, best[1, :-1], np.nan),
-        _limits_met(paths, limits, kept),
-        _beyond_experience(basis, portfolio, group, paths, change),
-    )
+    kept, group = best.share_kept, np.asarray(groups.book.groups)
+    findings = {
+        "policies": np.bincount(group, groups.counts)[: keys.height],
+        "gain": (best.value - today.value)[:-1],
+        "kept": (best.kept / np.where(best.reaching > 0, best.reaching, np.nan))[:-1],
+        "limit": _limits_met(paths, limits, kept),
+        "beyond_experience": _beyond_experience(basis, portfolio, group, paths, change),
+    }
     keys = keys.with_columns(pl.when(~pl.col(pl.Float64).is_infinite()).then(pl.col(pl.Float64)))
-    by_group = keys.with_columns(**dict(zip(FINDINGS, map(pl.Series, findings), strict=False)))
+    by_group = keys.with_columns(**{name: pl.Series(x) for name, x in findings.items()})
     scale = by_group[np.repeat(np.arange(keys.height), graded)].with_columns(
         policy_year=from_year + np.tile(np.arange(graded), keys.height),
         multiple=np.clip(np.exp(paths).round(12), lowest, highest).ravel(),
@@ -121,20 +122,28 @@ def optimise_prices(
     )
     on_grid = keys[np.repeat(np.arange(keys.height), len(curves.grid))].with_columns(
         multiple=np.tile(np.exp(curves.grid), keys.height),
-        gain=(curves.outcomes[:, 0] - today[0, :-1]).T.ravel(),
+        gain=(curves.outcomes[:, 0] - today.value[:-1]).T.ravel(),
     )
     numbers = dict.fromkeys(("stated", "tried", "gain"), pl.Float64)
     return BestPrices(
-        scale.select(*by, "policy_year", "multiple", *FINDINGS),
-        float(best[0].sum()),
-        float(today[0].sum()),
-        kept,
-        float(outcome_of(today)[1].sum()),
-        float(really[0].sum()),
-        promise,
-        pl.DataFrame(ranges, {"assumption": pl.String, **numbers}, orient="row"),
-        on_grid.drop(""),
+        scale=scale.select(*by, "policy_year", "multiple", *FINDINGS),
+        value=float(best.value.sum()),
+        value_today=float(today.value.sum()),
+        kept=kept,
+        kept_today=today.share_kept,
+        blind_value=float(really.value.sum()),
+        blind_promise=promise,
+        ranges=pl.DataFrame(ranges, {"assumption": pl.String, **numbers}, orient="row"),
+        curves=on_grid.drop(""),
+        policies=_with_gains(portfolio, best, today),
+        _ignored=given.ignore,
     )
+
+
+def _with_gains(portfolio: Portfolio, best: Outcomes, today: Outcomes) -> Any:
+    value, value_today = (x.policy_values.astype(float) for x in (best, today))
+    results = {"value": value, "value_today": value_today, "gain": value - value_today}
+    return portfolio.with_results(results, np.full(len(value), Status.OK))
 
 
 def _check(
@@ -175,9 +184,8 @@ def _grouped(
     changing = policies.sound & can_change(rows, from_year) & (rows.count > 0)
     columns = key_columns(by, policies, number_keys(rows)).filter(changing)
     first, kind = kinds_of(columns.get_columns())
-    order = (
-        columns[first].with_row_index("kind").sort(sorted(columns.columns, key="issue_age".__eq__))
-    )
+    ages_last = sorted(columns.columns, key=lambda name: name == "issue_age")
+    order = columns[first].with_row_index("kind").sort(ages_last)
     group = np.full(len(policies), len(first))
     group[changing] = np.argsort(order["kind"].to_numpy())[kind]
     book = prepared(basis, portfolio, group, len(first) + 1, for_outcomes=True)
@@ -228,5 +236,5 @@ def _beyond_experience(
 
 def _gains_in_ranges(search: Search, paths: Paths) -> Iterator[tuple[str, float, float, float]]:
     for name, stated, tried, basis in at_range_ends(search.basis):
-        totals = search._replace(basis=basis).totals
-        yield name, stated, tried, float(np.sum(totals(paths)[0] - totals(0 * paths)[0]))
+        outcomes = search._replace(basis=basis).outcomes
+        yield name, stated, tried, float(np.sum(outcomes(paths).value - outcomes(0 * paths).value))

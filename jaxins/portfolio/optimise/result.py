@@ -1,7 +1,8 @@
 """The best prices, and what is known of them."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,6 +21,7 @@ class BestPrices(Described):
       that chose them expects. That model has the same lapses, but never worse mortality.
     - `ranges` has the gain of this scale with each assumption at the ends of its plausible range.
     - `curves` has each group's gain on a grid of multiples, reached in even steps if graded.
+    - `policies` gain their `value` at the best prices, their `value_today` and their `gain`.
     """
 
     _title = "Best prices"
@@ -33,6 +35,8 @@ class BestPrices(Described):
     blind_promise: float
     ranges: pl.DataFrame
     curves: pl.DataFrame
+    policies: Any
+    _ignored: Sequence[str] = ()
 
     @property
     def gain(self) -> float:

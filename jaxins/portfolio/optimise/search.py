@@ -16,6 +16,23 @@ from jaxins.portfolio.optimise.climb import Climb
 from jaxins.portfolio.optimise.curves import Curves, Limits, Paths, within_limits
 
 
+class Outcomes(NamedTuple):
+    """Each group's totals, times `policy_count`, and the value of one policy of each row."""
+
+    value: Float[Any, " groups"]
+    reaching: Float[Any, " groups"]  # The policies that reach the change.
+    kept: Float[Any, " groups"]  # Those of them that stay.
+    policy_values: Float[Any, " policies"]
+
+    def of_changing(self) -> Float[Array, "2 groups-1"]:
+        """Each changing group's value, and its part in the share of all policies that is kept."""
+        return jnp.stack([self.value[:-1], self.kept[:-1] / self.reaching[:-1].sum()])
+
+    @property
+    def share_kept(self) -> float:
+        return float(self.of_changing()[1].sum())
+
+
 class Groups(eqx.Module):
     """A book whose last group is the policies that keep their price."""
 
@@ -23,27 +40,22 @@ class Groups(eqx.Module):
     counts: Float[Array, " policies"]
     size: int = eqx.field(static=True)
 
-    def totals(
-        self, basis: AbstractBasis, change: Change, paths: Paths
-    ) -> Float[Array, "3 groups"]:
-        """Values, the policies that reach the change, and those of them that are kept."""
+    def outcomes(self, basis: AbstractBasis, change: Change, paths: Paths) -> Outcomes:
         prices = jnp.exp(jnp.pad(paths, ((0, 1), (0, 0))))
-        found = book_outcomes(basis, self.book, prices, change) * self.counts[:, None]
-        return jax.ops.segment_sum(found, self.book.groups, self.size + 1).T  # type: ignore[arg-type]
+        found = book_outcomes(basis, self.book, prices, change)
+        weighted = found * self.counts[:, None]
+        value, reaching, kept = jax.ops.segment_sum(weighted, self.book.groups, self.size + 1).T  # type: ignore[arg-type]
+        return Outcomes(value, reaching, kept, policy_values=found[:, 0])
 
 
-_totals = eqx.filter_jit(Groups.totals)
-
-
-def outcome_of(totals: Any) -> Any:
-    return totals[np.array([0, 2]), :-1] / jnp.array([[1.0], [totals[1, :-1].sum()]])
+_outcomes = eqx.filter_jit(Groups.outcomes)
 
 
 @eqx.filter_jit
 def _gradient(
     groups: Groups, basis: AbstractBasis, change: Change, paths: Paths, weights: Array
 ) -> tuple[Array, Paths]:
-    found, backwards = jax.vjp(lambda x: outcome_of(groups.totals(basis, change, x)), paths)
+    found, backwards = jax.vjp(lambda x: groups.outcomes(basis, change, x).of_changing(), paths)
     return found, backwards(jnp.broadcast_to(weights[:, None], found.shape))[0]
 
 
@@ -53,14 +65,15 @@ class Search(NamedTuple):
     change: Change
     limits: Limits
 
-    def totals(self, paths: Paths) -> np.ndarray:
-        return np.asarray(_totals(self.groups, self.basis, self.change, jnp.asarray(paths, float)))
+    def outcomes(self, paths: Paths) -> Outcomes:
+        found = _outcomes(self.groups, self.basis, self.change, jnp.asarray(paths, float))
+        return jax.tree.map(np.asarray, found)
 
     def best(self, most_steps: int) -> tuple[Paths, Curves]:
         limits, years = self.limits, self.change.years
 
         def outcome(paths: Paths) -> np.ndarray:
-            return np.asarray(outcome_of(self.totals(paths)))
+            return np.asarray(self.outcomes(paths).of_changing())
 
         def gradient(paths: Paths, weights: np.ndarray) -> Any:
             found = _gradient(self.groups, self.basis, self.change, paths, jnp.asarray(weights))
@@ -68,7 +81,7 @@ class Search(NamedTuple):
 
         # A graded rise may do best in even steps, all at once, or all at its end.
         steps = np.arange(1, years + 1) / years
-        shapes = [steps, np.ones(years), steps // 1][: min(2 * years - 1, 3)]
+        shapes = [steps] if years == 1 else [steps, np.ones(years), np.floor(steps)]
         curves = [Curves.of(outcome, limits, shares) for shares in shapes]
         if not all(np.isfinite(x.outcomes).all() for x in curves):
             raise InputError("the book has no value at some of these prices; narrow the limits")
