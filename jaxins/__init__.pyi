@@ -26,6 +26,7 @@ from .portfolio.rates import rate_card
 from .portfolio.scenario import Scenario
 from .portfolio.sensitivities import sensitivities
 from .portfolio.stress import stress
+from .portfolio.summary import summarise
 from .portfolio.value import portfolio_cash_flows, value_portfolio
 from .pricing.break_even import BreakEven, all_break_evens, break_even
 from .pricing.cash_flows import cash_flows, reserves
@@ -129,6 +130,7 @@ __all__ = [
     "sensitivities",
     "simulate_cohorts",
     "stress",
+    "summarise",
     "surrender_cost",
     "value_portfolio",
 ]
