@@ -73,7 +73,7 @@ def sensitivities(
             by=grouping.columns,
         )
         # Each policy's own slopes take much memory.
-        one_by_one = per_policy is not None or job.basis._assumptions(0).response is None
+        one_by_one = per_policy is not None or not job.basis._assumptions(0).shares_grid
         with job.writing(per_policy) as write:
 
             def differentiate(batch: "PolicyFile") -> None:

@@ -54,8 +54,9 @@ def value(
     Example: jaxins value book.csv --basis basis.toml --out values.csv --cash-flows flows.csv
     """
     from jaxins.book.options import VALUING
+    from jaxins.portfolio.flows import STEPS, cash_flow_table
     from jaxins.portfolio.totals import Totals
-    from jaxins.portfolio.value import STEPS, Valuation, cash_flow_table
+    from jaxins.portfolio.value import Valuation
 
     check_report(report)
     if step not in STEPS:
