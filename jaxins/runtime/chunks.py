@@ -155,21 +155,32 @@ def summed_over_blocks(
     shape: tuple[int, ...],
     places: np.ndarray,
     weights: np.ndarray,
+    segments: np.ndarray,
     advance: Advance | None = None,
-) -> PyTree:
-    """Add up a function of each block's layout and its rows' weights.
+) -> dict[int, PyTree]:
+    """For each segment of the rows, add up a function of each block's layout and rows' weights.
 
-    The rows have their `places` in an array of this `shape`, blocks first. Padding has no weight.
+    The rows have their `places` in an array of this `shape`, blocks first. A block runs once for
+    each segment that has rows in it, and all its other rows then have no weight.
     """
-    placed = np.zeros(shape)
-    totals: list[PyTree] = []
-    placed.ravel()[places], progress = weights, shared_out(advance, len(places), len(placed))
-    for first in range(0, len(placed), _BLOCKS_AT_ONCE):
-        blocks = jax.tree.map(
-            operator.itemgetter(slice(first, first + _BLOCKS_AT_ONCE)), (layout, placed)
-        )
-        found = jax.tree.map(
-            lambda x: x.sum(axis=0, dtype=float), map_chunks(function, blocks, None, progress)
-        )
-        totals = [jax.tree.map(lambda *parts: sum(parts), found, *totals)]
-    return totals[0]
+    placed, segment_at = np.zeros(shape), np.zeros(shape, np.int32)
+    placed.ravel()[places], segment_at.ravel()[places] = weights, segments
+    count = int(segments.max()) + 1
+    runs = np.flatnonzero(np.bincount(places // placed[0].size * count + segments))
+
+    def run(block: np.ndarray, segment: np.ndarray) -> PyTree:
+        own = jax.tree.map(operator.itemgetter(block), layout)
+        return function(own, placed[block] * (segment_at[block] == segment))
+
+    totals: dict[int, PyTree] = {}
+    progress = shared_out(advance, len(places), len(runs))
+    for first in range(0, len(runs), _BLOCKS_AT_ONCE):
+        blocks, owners = np.divmod(runs[first : first + _BLOCKS_AT_ONCE], count)
+        found = map_chunks(run, (blocks, owners), None, progress)
+        for segment in np.unique(owners).tolist():
+            own = jax.tree.map(operator.itemgetter(owners == segment), found)
+            more = jax.tree.map(lambda x: x.sum(axis=0, dtype=float), own)
+            totals[segment] = (
+                jax.tree.map(np.add, totals[segment], more) if segment in totals else more
+            )
+    return totals

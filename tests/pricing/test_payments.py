@@ -101,7 +101,7 @@ def returns_by_hand(amount, on, elasticity, interest, **terms):
         # At low prices few lapse, and the refund takes more than the premiums bring in.
         ("expiry", "2.5 * premiums_paid", lambda p: 2.5 * p.premiums_paid, 1.0),
         # Here it is high prices that bring refunds, so there is profit only in between.
-        ("lapse", "1.25 * premiums_paid", lambda p: 1.25 * p.premiums_paid, 0.5),
+        ("lapse", "1.15 * premiums_paid", lambda p: 1.15 * p.premiums_paid, 0.5),
         ("death", "-0.95 * cover", lambda p: -0.95 * p.cover, 1.0),
         ("due_date", "min(0.6 * premium, 900)", lambda p: min(0.6 * p.premium, 900), 1.0),
         ("due_date", "400 * (premium > 700)", lambda p: 400 * (p.premium > 700), 0.5),
