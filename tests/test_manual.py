@@ -52,7 +52,11 @@ def test_code_blocks_run(jaxins, page):
     shutil.copytree(ROOT / "examples", "examples")
     names, output = {}, ""
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        assert language in ("python", "sh", "text")
+        assert language in ("python", "sh", "text", "toml")
+        if language == "toml":  # Its first line is a comment with the file's name.
+            file = Path(code.partition("\n")[0].removeprefix("# "))
+            assert not file.exists() or file.read_text(encoding="utf-8") == code
+            file.write_text(code, encoding="utf-8")
         if language == "python":
             exec(code, names)
         for line in code.splitlines() if language == "text" else ():
