@@ -4,6 +4,7 @@ from .calibration.experience import Experience, experience_from_cells
 from .calibration.exposure import experience_from_policies
 from .calibration.fit import calibrate
 from .calibration.published import experience_from_tables
+from .cli.run.read_products import read_products
 from .errors import InputError, InputWarning
 from .io.bases import load_basis, save_basis
 from .io.curves import read_curve
@@ -121,6 +122,7 @@ __all__ = [
     "read_experience",
     "read_improvement",
     "read_policies",
+    "read_products",
     "read_rates",
     "read_table",
     "reprice",

@@ -1,7 +1,6 @@
 """The options that describe a basis, and `jaxins basis`, which saves one."""
 
 import dataclasses
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +8,7 @@ import typer
 
 from jaxins.cli.display import print_section
 from jaxins.cli.files import FOR_EACH_SEX, FileOptions
-from jaxins.cli.options import command, option_in, parse_rate
+from jaxins.cli.options import command, option_in, parse_rate, split_classes
 from jaxins.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -25,6 +24,10 @@ _ASSUMPTIONS = (
     "reference_rate",
     "table_year",
     "health",
+)
+HELD_BY_A_SAVED_BASIS = (
+    *("mortality", "lapse", "attained_age"),
+    *(name for name in _ASSUMPTIONS if name != "table_year"),
 )
 _renewal = option_in("Renewal")
 
@@ -105,9 +108,8 @@ class BasisOptions:
     ] = None
 
     def __post_init__(self) -> None:
-        self.has_dated_curve = (
-            False  # Once it is built: whether the valuation date chose its curve.
-        )
+        # Once it is built: whether the valuation date chose its curve.
+        self.has_dated_curve = False
 
     def _renewal(self) -> dict[str, Any]:
         given = {
@@ -120,7 +122,9 @@ class BasisOptions:
 
     def files(self) -> list[Path]:
         """Whatever may name an input file."""
-        tables = (_split(entry)[1] for entry in (*(self.mortality or ()), *(self.lapse or ())))
+        tables = (
+            split_classes(entry)[1] for entry in (*(self.mortality or ()), *(self.lapse or ()))
+        )
         return [
             Path(name) for name in (self.basis, self.interest, self.improvement, *tables) if name
         ]
@@ -233,7 +237,7 @@ def read_tables(entries: list[str] | None, files: FileOptions, role: str) -> dic
     from jaxins.io.tables import read_table
 
     sources: dict[str, str] = {}
-    for classes, source in map(_split, entries or ()):
+    for classes, source in map(split_classes, entries or ()):
         if classes in sources:
             raise InputError(
                 f"two tables are given for {classes or 'all policies'}; "
@@ -252,12 +256,6 @@ def read_tables(entries: list[str] | None, files: FileOptions, role: str) -> dic
                 + FOR_EACH_SEX.format(role)
             )
     return {classes: tables[source] for classes, source in sources.items()}
-
-
-def _split(entry: str) -> tuple[str, str]:
-    """The classes before a table, if any, and the table."""
-    match = re.fullmatch(r"([^:=/\\]+=[^:]+):(.+)", entry)
-    return (match[1], match[2]) if match else ("", entry)
 
 
 @command

@@ -2,10 +2,14 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxins.cli.files import FileOptions, distinct
 from jaxins.cli.options import option_in, pairs
+from jaxins.cli.run.products import Products
+
+if TYPE_CHECKING:
+    import polars as pl
 
 _option = option_in("A book in force")
 
@@ -34,7 +38,8 @@ class InForceOptions:
         list[str] | None,
         _option(
             "NAME=FILE",
-            "Per 1,000 insured, for premium, surrender_values or benefit; may be repeated.",
+            "Per 1,000, for premium, surrender_values, benefit or a name in a payment's formula; "
+            "may be repeated.",
         ),
     ] = None
     policy_fee: Annotated[float, _option("AMOUNT", "A year, added to premiums from --rates.")] = 0.0
@@ -42,29 +47,40 @@ class InForceOptions:
         Path | None, _option("FILE", "Multiples of the premium, as jaxins optimise writes them.")
     ] = None
 
+    def __post_init__(self) -> None:
+        self.products = Products()  # A run file's, whose rate tables are inputs too.
+
     def files(self) -> list[Path]:
-        return [Path(name) for _, name in pairs(self.rates, "--rates")] + [
-            *filter(None, [self.scale])
-        ]
+        tables = [path for _, path in pairs(self.rates, "--rates")] + self.products.files()
+        return [Path(path) for path in (*tables, self.scale) if path is not None]
 
     def build(self, files: FileOptions) -> dict[str, Any]:
         """The keywords of a job."""
-        from jaxins.io.rate_tables import read_rates, read_scale
+        from jaxins.io.rate_tables import read_scale
 
-        rates = {
-            name: read_rates(path, **files.shared(name))
-            for name, path in distinct(pairs(self.rates, "--rates"), "--rates").items()
-        }
-        scale = self.scale and read_scale(self.scale, **files.shared("scale"))
-        return vars(self) | {"rates": rates, "scale": scale}
+        rates = read_rate_tables(self.rates, files)
+        scale = None if self.scale is None else read_scale(self.scale, **files.shared("scale"))
+        return dataclasses.asdict(self) | {"rates": rates, "scale": scale}
 
     def describe(self) -> dict[str, str]:
         facts = {"Valuation date": self.valuation_date} if self.valuation_date else {}
-        for name, path in pairs(self.rates, "--rates"):
-            fee = f", plus a fee of {self.policy_fee:g} a year" * bool(
-                name == "premium" and self.policy_fee
-            )
-            facts[f"Rates for {name}"] = f"{path}, per 1,000 insured{fee}; each last year goes on"
+        facts |= describe_rate_tables(self.rates, self.policy_fee)
         if self.scale:
             facts["Scale"] = f"{self.scale}, for the policies that have not reached its first year"
         return facts
+
+
+def read_rate_tables(entries: list[str] | None, files: FileOptions) -> dict[str, "pl.DataFrame"]:
+    from jaxins.io.rate_tables import read_rates
+
+    paths = distinct(pairs(entries, "--rates"), "--rates")
+    return {name: read_rates(path, **files.shared(name)) for name, path in paths.items()}
+
+
+def describe_rate_tables(entries: list[str] | None, policy_fee: float = 0.0) -> dict[str, str]:
+    facts = {}
+    for name, path in pairs(entries, "--rates"):
+        has_fee = name == "premium" and policy_fee > 0
+        fee = f", plus a fee of {policy_fee:g} a year" if has_fee else ""
+        facts[f"Rates for {name}"] = f"{path}, per 1,000 insured{fee}; each last year goes on"
+    return facts

@@ -112,7 +112,7 @@ def calibrate(
     arguments: dict[str, Any] = options.arguments(files) | {"interest": curve.rates}
     experience = ji.read_experience(
         study.experience,
-        classes=study.by and [name for name in study.by if name != "none"],
+        classes=None if study.by is None else [name for name in study.by if name != "none"],
         study_start=study.study_start,
         study_end=study.study_end,
         duration_unit=study.duration_unit,
@@ -124,9 +124,8 @@ def calibrate(
     files.warn_of_unused()
     print_section("Experience", experience.describe())
     with working("Fitting") as tell, warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "the fit.* did not converge"
-        )  # It is an error just below.
+        # It is an error just below.
+        warnings.filterwarnings("ignore", "the fit.* did not converge")
         fit = ji.calibrate(
             experience,
             progress=lambda steps, deviance: tell(f"step {steps}, deviance {deviance:,.1f}"),
@@ -139,8 +138,12 @@ def calibrate(
     if parameters is not None:
         write_results(fit.parameters, parameters, run_record(basis, sections))
     print_section("Fit", fit.describe() | {"Interest": sections["Basis"]["Interest"]})
-    views = "age", "policy_year", *["price"] * ("premium_rate" in experience.cells.columns)
-    views += *["premium_jump"] * experience.has_jumps, *experience.factors
+    views = ["age", "policy_year"]
+    if "premium_rate" in experience.cells.columns:
+        views.append("price")
+    if experience.has_jumps:
+        views.append("premium_jump")
+    views += experience.factors
     for by in views:
         print_table(
             fit.actual_to_expected(by), _FORMATS | ({} if by in experience.factors else {by: ".3g"})

@@ -1,17 +1,18 @@
 """The options that describe a contract, and a single policy."""
 
 import dataclasses
-import re
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxins.cli.options import option_in, parse_rate
+from jaxins.cli.files import FileOptions
+from jaxins.cli.options import option_in
+from jaxins.cli.products import ProductRange
+from jaxins.cli.run.products import Products
 from jaxins.errors import InputError, warn
-from jaxins.fields.codes import FREQUENCIES, MODES
-from jaxins.fields.names import plain_name
-from jaxins.fields.policy import POLICY, standard_name
-from jaxins.fields.units import RATIO
+from jaxins.fields.codes import FREQUENCIES
+from jaxins.fields.policy import standard_name
 
 if TYPE_CHECKING:
     from jaxins.bases.basis import AbstractBasis, PolicyModel
@@ -54,69 +55,45 @@ class ContractOptions:
         str | None, _term("YEARS", "Multiples of the premium that lapse does not respond to.")
     ] = None
 
+    def __post_init__(self) -> None:
+        self._range = ProductRange({name: x for name, x in vars(self).items() if x is not None})
+
+    def use_products(self, products: Products, files: FileOptions, flags: Collection[str]) -> None:
+        """These options are then the defaults. `flags` are those that the command line gave."""
+        defaults = self._range.defaults
+        self._range = ProductRange(defaults, [n for n in defaults if n in flags], products, files)
+
+    @property
+    def product_codes(self) -> list[str]:
+        return list(self._range.products)
+
+    def choose(self, codes: Iterable[str]) -> None:
+        """Only these products are then built and described."""
+        self._range.chosen = [self._range.code_for(code) for code in codes]
+
+    def reaches(self, name: str) -> bool:
+        """Whether this option is given, and some product does not state its own."""
+        return self._range.reaches(name)
+
     def warn_of_unused(self, contract: "Contract") -> None:
         """For one policy. A book's rows are counted instead."""
         import numpy as np
 
         has_expenses = np.any(contract.policy_expense) or contract.claim_expense
-        if self.expense_inflation is not None and not has_expenses:
+        if self.reaches("expense_inflation") and not has_expenses:
             warn("--expense-inflation changes nothing, as there is no policy or claim expense")
-        if self.premium_term is not None and self.premium_term >= (self.term or np.inf):
+        term = np.inf if contract.term is None else float(contract.term)
+        if self.premium_term is not None and self.premium_term >= term:
             warn("--premium-term changes nothing, as the cover lasts no longer")
 
-    def _given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+    def build(self, sum_insured: float = 1.0) -> "Contract | dict[str, Contract]":
+        """One for each product code, if the run file has products."""
+        if self.product_codes:
+            return self._range.contracts(sum_insured)
+        return self._range.common_contract(sum_insured)
 
-    def build(self, sum_insured: float = 1.0) -> "Contract":
-        from jaxins.pricing.contract import Contract
-
-        terms = self._given()
-        if (frequency := MODES.get(plain_name(terms.pop("frequency", "continuous")))) is None:
-            raise InputError(
-                f"--frequency must be one of {', '.join(FREQUENCIES)}, not {self.frequency}"
-            )
-        for name, text in terms.items():
-            if isinstance(text, str) and not name.endswith("_timing"):
-                numbers = [parse_rate(x) for entry in text.split(";") for x in _repeated(entry)]
-                if "%" in text and POLICY[name].dimension is not RATIO:
-                    raise InputError(f"--{name.replace('_', '-')} takes amounts, not {text}")
-                if None in numbers:
-                    raise InputError(
-                        f"--{name.replace('_', '-')} must be numbers with ';' between them, "
-                        f"not {text}"
-                    )
-                terms[name] = numbers if len(numbers) > 1 else numbers[0]
-        return Contract(sum_insured, FREQUENCIES[frequency], **terms)
-
-    def describe(self) -> dict[str, str]:
-        terms = self._given()
-        frequency = MODES.get(plain_name(terms.pop("frequency", "continuous")))
-        lapses = (
-            "at the period's end"
-            if terms.pop("lapse_timing", "").startswith("due")
-            else "throughout"
-        )
-        claims = terms.pop("claim_timing", "end")
-        stated = [
-            f"{name.replace('_', ' ')} {value}".removesuffix(".0") for name, value in terms.items()
-        ]
-        timing = (
-            f"{frequency}: premiums in advance, claims at the period's {claims}, lapses {lapses}, "
-        )
-        timing += "and surrender values at the period's end"
-        if frequency == "continuous":
-            timing = "continuous: premiums flow, and claims are paid at the moment of death"
-        contract = ", ".join(([] if self.term else ["whole life"]) + stated)
-        return {
-            "Contract": contract if stated else f"{contract}, with no expenses or surrender values",
-            "Timing": timing,
-        }
-
-
-def _repeated(entry: str) -> list[str]:
-    """1*10 stands for ten years of 1."""
-    match = re.fullmatch(r"(.+)\*\s*([1-9]\d{0,2})\s*", entry)
-    return [match[1]] * int(match[2]) if match else [entry]
+    def describe(self, no_term: str = "whole life") -> dict[str, str]:
+        return self._range.describe(no_term)
 
 
 @dataclasses.dataclass

@@ -7,14 +7,17 @@ from typing import Annotated
 import typer
 
 from jaxins.cli.display import print_section
+from jaxins.cli.options import plain_command
 from jaxins.errors import InputError
 
 _FILES = {
     "book.csv": "500 made-up term policies, each with its value from a classical model",
     "study.csv": "simulated deaths and lapses around a jump of the premium",
+    "run.toml": "the options that the tutorial's commands share",
 }
 
 
+@plain_command
 def example(folder: Annotated[Path, typer.Argument(help="It is made if it is not there.")]) -> None:
     """Write the files that the tutorial uses.
 

@@ -7,14 +7,20 @@ import functools
 import gc
 import inspect
 import os
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxins.cli.record import running
+from jaxins.cli.run.keys import COMMANDS, Key, Keys, Value, flag_of, keys_of
 from jaxins.errors import InputError, strictly
+
+if TYPE_CHECKING:
+    from jaxins.cli.run.merged import Run
 
 # Compiling is then a third quicker. XLA takes this option only for a whole process.
 _NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
@@ -27,13 +33,37 @@ OptionalOut = Annotated[
 ]
 
 
+def _excuse_required(context: typer.Context, path: Path | None) -> Path | None:
+    """The run file may have them. They are asked for once it has been read."""
+    if path is not None:
+        for option in context.command.params:
+            option.required = False
+    return path
+
+
+_RUN = inspect.Parameter(
+    "run",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=None,
+    annotation=Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Options, products and payments in .toml; or earlier results, to repeat their "
+            "run. Flags override it, and --no-NAME turns a switch off.",
+            callback=_excuse_required,
+            is_eager=True,
+        ),
+    ],
+)
 _STRICT = inspect.Parameter(
     "strict",
     inspect.Parameter.KEYWORD_ONLY,
     default=False,
     annotation=Annotated[bool, typer.Option("--strict", help="Make each warning an error.")],
 )
-_OUTPUTS = ("out", "cash_flows", "per_policy", "parameters", "report")
+_CONTEXT = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
+OUTPUTS = ("out", "cash_flows", "summary", "per_policy", "parameters", "report")
 
 
 class BadRows(InputError):
@@ -54,44 +84,102 @@ def option_in(panel: str) -> Callable[..., Any]:
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Spread a command's dataclass arguments into options, and start JAX once it runs.
 
-    It gains `--strict`, and its files appear together or not at all.
+    It gains `--run` and `--strict`, and its files appear together or not at all.
     """
     parameters = inspect.signature(function).parameters
-    groups: dict[str, Any] = {
+    groups: dict[str, type] = {
         name: p.annotation
         for name, p in parameters.items()
-        if dataclasses.is_dataclass(p.annotation)
+        if dataclasses.is_dataclass(p.annotation) and isinstance(p.annotation, type)
     }
     spread = [
-        option.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        option
         for name, own in parameters.items()
         for option in (
             inspect.signature(groups[name]).parameters.values() if name in groups else [own]
         )
     ]
 
-    @functools.wraps(function)
-    def run(strict: bool, **arguments: Any) -> None:
-        _start_jax()
+    def call(run: "Run") -> None:
         from jaxins.io.results import check_distinct
         from jaxins.io.staging import together
 
-        check_distinct(filter(None, map(arguments.get, _OUTPUTS)))
+        check_distinct(run.outputs)
+        arguments = run.arguments()
+        is_strict = bool(arguments.pop("strict"))
         for name, group in groups.items():
             arguments[name] = group(
                 **{f.name: arguments.pop(f.name) for f in dataclasses.fields(group)}
             )
-        with strictly(strict), together() as outputs:
+        run.hand_products_to([arguments[name] for name in groups])
+        with strictly(is_strict), together() as outputs:
+            run.check_files()
             try:
                 function(**arguments)
             except BadRows:
                 outputs.commit()
                 raise
 
-    spread.append(_STRICT)
-    run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
-    run.__annotations__ = {option.name: option.annotation for option in spread}
-    return run
+    return _with_run_file(function, [*spread, _STRICT], call, needs_jax=True)
+
+
+def plain_command(function: Callable[..., None]) -> Callable[..., None]:
+    """A command that computes nothing. It gains only `--run`."""
+    options = list(inspect.signature(function).parameters.values())
+    return _with_run_file(
+        function, options, lambda run: function(**run.arguments()), needs_jax=False
+    )
+
+
+def _with_run_file(
+    function: Callable[..., None],
+    options: list[inspect.Parameter],
+    call: Callable[["Run"], None],
+    needs_jax: bool,
+) -> Callable[..., None]:
+    """What typer calls. It lays the flags over the run file, and hands the result to `call`."""
+    keys = COMMANDS[function.__name__] = keys_of(options)
+
+    @functools.wraps(function)
+    def start(context: typer.Context, run: Path | None, **parsed: Value | Path) -> None:
+        if needs_jax:
+            _start_jax()
+        from jaxins.cli.run.merged import Run
+
+        with running(Run.of(function.__name__, _flags_given(keys, parsed, context), run)) as merged:
+            call(merged)
+
+    negations = [_negation(key) for key in keys.values() if key.default is False]
+    declared = [
+        option.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for option in (_CONTEXT, _RUN, *options, *negations)
+    ]
+    start.__signature__ = inspect.Signature(declared)  # type: ignore[attr-defined]
+    start.__annotations__ = {option.name: option.annotation for option in declared}
+    return start
+
+
+def _negation(switch: Key) -> inspect.Parameter:
+    """It turns off what a run file turns on. In the help, its column would squeeze all the text."""
+    name = f"no_{switch.name}"
+    option = Annotated[bool, typer.Option(flag_of(name), hidden=True)]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=option)
+
+
+def _flags_given(
+    keys: Keys, parsed: Mapping[str, Value | Path], context: typer.Context
+) -> dict[str, Value]:
+    """Even one that has its default value overrides the run file."""
+    flags: dict[str, Value] = {}
+    for name, key in keys.items():
+        source, value = context.get_parameter_source(key.parameter), parsed[key.parameter]
+        if source is not None and source.name == "COMMANDLINE" and value not in (None, []):
+            flags[name] = str(value) if isinstance(value, Path) else value
+        if parsed.get(f"no_{name}"):
+            if name in flags:
+                raise InputError(f"give {key.flag} or {flag_of(f'no_{name}')}, but not both")
+            flags[name] = False
+    return flags
 
 
 def _start_jax() -> None:
@@ -129,3 +217,18 @@ def parse_rate(text: str) -> float | None:
         return float(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
     except ValueError:
         return None
+
+
+def yearly_entries(text: str) -> list[str]:
+    """One for each policy year, from text such as "1*10;6", where 1*10 is ten years of 1."""
+    entries: list[str] = []
+    for entry in text.split(";"):
+        repeated = re.fullmatch(r"(.+)\*\s*([1-9]\d{0,2})\s*", entry)
+        entries += [repeated[1]] * int(repeated[2]) if repeated else [entry]
+    return entries
+
+
+def split_classes(entry: str) -> tuple[str, str]:
+    """The classes before a table, if any, and the table."""
+    match = re.fullmatch(r"([^:=/\\]+=[^:]+):(.+)", entry)
+    return (match[1], match[2]) if match else ("", entry)

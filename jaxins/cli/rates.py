@@ -63,10 +63,8 @@ def rates(
         policy_fee=policy_fee,
         valuation_date=None if is_spent else valuation_date,
     )
-    fee = f", with a fee of {policy_fee:g} a year on top" * bool(policy_fee)
-    conventions = contract.describe()
-    if "term" in card.columns:
-        conventions["Contract"] = conventions["Contract"].replace("whole life", "term as listed")
+    fee = f", with a fee of {policy_fee:g} a year on top" if policy_fee else ""
+    conventions = contract.describe("whole life" if terms is None else "term as listed")
     size = sum_insured or USUAL_SUM
     conventions["Rates"] = f"a year per 1,000 insured, for a policy of {size:,.0f}{fee}"
     if valuation_date is not None:
@@ -79,15 +77,22 @@ def rates(
     print_section("Result", {"Rates": f"{card.height:,}", "Written to": str(out)})
 
 
-def _numbers(text: str, flag: str) -> list[Any]:
-    found: list[Any] = []
+def _numbers(text: str, flag: str) -> list[int]:
+    found: list[int] = []
     for entry in text.split(","):
         ends: list[Any] = [parse_rate(part) for part in entry.split(":")]
         is_whole = all(x is not None and 0 <= x <= 200 and x % 1 == 0 for x in ends)
-        if is_whole and len(ends) <= 3 and ends[0] <= ends[:2][-1] and ends[2:] != [0]:
-            found += range(int(ends[0]), int(ends[:2][-1]) + 1, *map(int, ends[2:]))
-        else:
-            raise InputError(f"{flag} takes whole years, as 20:65, 20:65:5 or 10,20, not {text}")
+        match [int(end) for end in ends] if is_whole else []:
+            case [only]:
+                found.append(only)
+            case [first, last] if first <= last:
+                found += range(first, last + 1)
+            case [first, last, step] if first <= last and step > 0:
+                found += range(first, last + 1, step)
+            case _:
+                raise InputError(
+                    f"{flag} takes whole years, as 20:65, 20:65:5 or 10,20, not {text}"
+                )
     return found
 
 

@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxins
+from jaxins.cli.display import print_section
+from jaxins.errors import InputError
 
 if TYPE_CHECKING:
     from jaxins.bases.basis import AbstractBasis
+    from jaxins.cli.run.merged import Run
     from jaxins.report.page import Page
 
 Facts = dict[str, str]
@@ -21,6 +24,21 @@ Report = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Also write a self-contained .html page.")
 ]
 ARGUMENTS: ContextVar[tuple[str, ...]] = ContextVar("arguments", default=())
+_RUN: ContextVar["Run"] = ContextVar("run")
+
+
+@contextmanager
+def running(run: "Run") -> Iterator["Run"]:
+    """Records within this block are of this run, and errors point into its run file."""
+    if facts := run.describe():
+        print_section("Run file", facts)
+    token = _RUN.set(run)
+    try:
+        yield run
+    except InputError as error:
+        raise InputError(run.placed(str(error))) from None
+    finally:
+        _RUN.reset(token)
 
 
 def _run_facts() -> Facts:
@@ -34,7 +52,7 @@ def _run_facts() -> Facts:
 
 
 def run_record(basis: "AbstractBasis", assumptions: Mapping[str, Facts]) -> dict[str, Any]:
-    """With `basis_file` saved as .toml, the command can be run again with no table at hand."""
+    """`--run` repeats it. With `basis_file` saved as .toml, that needs no table at hand."""
     from jaxins.io.bases import basis_text
     from jaxins.runtime.devices import describe_devices
 
@@ -42,6 +60,7 @@ def run_record(basis: "AbstractBasis", assumptions: Mapping[str, Facts]) -> dict
     return _run_facts() | {
         "device": describe_devices(),
         **sections,
+        **_RUN.get().record(),
         "basis_file": basis_text(basis),
     }
 
@@ -64,6 +83,8 @@ def reporting(
     yield (page := Page(title, answer))
     for heading, facts in assumptions.items():
         page.facts(heading, facts)
+    if run_file := _RUN.get().describe():
+        page.facts("Run file", run_file)
     page.facts("Run", {name.capitalize(): fact for name, fact in _run_facts().items()})
     with replacing(path) as temporary:
         temporary.write_text(page.html(), encoding="utf-8", errors="replace")

@@ -5,10 +5,12 @@ from typing import Annotated
 import typer
 
 from jaxins.cli.display import print_section
+from jaxins.cli.options import plain_command
 from jaxins.errors import InputError
 from jaxins.io.soa import search
 
 
+@plain_command
 def tables(words: Annotated[list[str], typer.Argument(help="All must be in the name.")]) -> None:
     """Search the Society of Actuaries' tables by name.
 

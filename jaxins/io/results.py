@@ -21,6 +21,7 @@ from jaxins.io.staging import replacing, together
 Record = Mapping[str, Any]
 _WORKSHEET_ROWS, _CELL_CHARACTERS = 2**20 - 1, 32_000
 _WORKSHEET_COLUMNS = 2**14
+JSON_START = '{"run": '
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 
 
@@ -83,7 +84,7 @@ class _Output:
         parts = sorted(self.folder.iterdir())
         if self.kind == ".json":
             with self.path.open("wb") as file, parts[0].open("rb") as results:
-                file.write(f'{{"run": {json.dumps(self.record)},\n"results": ['.encode())
+                file.write(f'{JSON_START}{json.dumps(self.record)},\n"results": ['.encode())
                 shutil.copyfileobj(results, file)
                 file.write(b"]}\n")
         elif self.kind == ".parquet":
@@ -161,11 +162,11 @@ def _pack_workbook(
 
 
 _CELLS = (str, int, float, datetime.date, type(None))
-_KINDS = (".csv", ".parquet", ".json", ".xlsx")
+KINDS = (".csv", ".parquet", ".json", ".xlsx")
 
 
 def check_destination(
-    path: Path, inputs: Iterable[Path] = (), kinds: tuple[str, ...] = _KINDS
+    path: Path, inputs: Iterable[Path] = (), kinds: tuple[str, ...] = KINDS
 ) -> None:
     """Raise now, rather than after a long run, if results cannot go to this file."""
     if path.suffix.lower() not in kinds:

@@ -1,0 +1,1 @@
+"""`--run`: a file of options, products and payments, or the record of an earlier run."""

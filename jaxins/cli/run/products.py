@@ -1,0 +1,152 @@
+"""A run file's tables of products and payments, as plain data."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
+
+from jaxins.cli.options import parse_rate, yearly_entries
+from jaxins.cli.run.keys import (
+    COMMANDS,
+    Keys,
+    Value,
+    by_key_name,
+    is_number,
+    shown,
+    table_at,
+    unknown_key,
+)
+from jaxins.errors import InputError
+
+UNSTATED = "none"  # With this a product does without a default, such as a term.
+_TABLES = ("rates", "payments", "columns")
+
+
+class StatedPayment(NamedTuple):
+    on: str
+    amount: float | str
+    kind: str = "benefit"
+
+
+@dataclasses.dataclass(frozen=True)
+class Product:
+    """What one table states. The top of the file is such a table too, for every product."""
+
+    options: Mapping[str, Value] = dataclasses.field(default_factory=dict)
+    rates: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    payments: Mapping[str, StatedPayment] = dataclasses.field(default_factory=dict)
+    columns: Mapping[str, list[float]] = dataclasses.field(default_factory=dict)
+
+    def as_table(self) -> dict[str, object]:
+        tables: dict[str, Mapping[str, object]] = {
+            "rates": self.rates,
+            "payments": {name: payment._asdict() for name, payment in self.payments.items()},
+            "columns": self.columns,
+        }
+        return {**self.options, **{name: table for name, table in tables.items() if table}}
+
+
+@dataclasses.dataclass(frozen=True)
+class Products:
+    source: str = ""  # The file, for messages.
+    shared: Product = Product()
+    by_code: Mapping[str, Product] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def read(cls, document: Mapping[str, object], source: str, contract_keys: Keys) -> Self:
+        prefix = f"{source}: "
+        shared = Product(payments=_payments(document, prefix), columns=_columns(document, prefix))
+        by_code = {
+            code: _product(table, f"{prefix}products.{code}", contract_keys)
+            for code, table in table_at(document.get("products", {}), f"{prefix}products").items()
+        }
+        return cls(source, shared, by_code)
+
+    def as_tables(self) -> dict[str, object]:
+        products = {code: product.as_table() for code, product in self.by_code.items()}
+        return self.shared.as_table() | ({"products": products} if products else {})
+
+    def files(self) -> list[str]:
+        return [path for product in self.by_code.values() for path in product.rates.values()]
+
+    def with_paths(self, move: Callable[[str, str], str]) -> Self:
+        """`move` takes a path, and the key that holds it."""
+        by_code = {}
+        for code, product in self.by_code.items():
+            rates = {n: move(x, f"products.{code}.rates.{n}") for n, x in product.rates.items()}
+            by_code[code] = dataclasses.replace(product, rates=rates)
+        return dataclasses.replace(self, by_code=by_code)
+
+
+def _product(given: object, place: str, contract_keys: Keys) -> Product:
+    prefix = f"{place}."
+    table = by_key_name(table_at(given, place), prefix)
+    options: dict[str, Value] = {}
+    for name, entry in table.items():
+        if name in contract_keys:
+            is_unstated = entry == UNSTATED
+            options[name] = (
+                UNSTATED if is_unstated else contract_keys[name].read(entry, prefix + name)
+            )
+        elif name not in _TABLES:
+            raise _misplaced(prefix, name, [*contract_keys, *_TABLES])
+    rates = {}
+    for name, path in table_at(table.get("rates", {}), f"{prefix}rates").items():
+        if not isinstance(path, str) or not path.strip():
+            raise InputError(f"{prefix}rates.{name} must be a path in quotes, not {shown(path)}")
+        rates[name] = path
+    return Product(options, rates, _payments(table, prefix), _columns(table, prefix))
+
+
+def _misplaced(prefix: str, name: str, known: list[str]) -> InputError:
+    if any(name in keys for keys in COMMANDS.values()):
+        return InputError(
+            f"{prefix}{name} is an option of the whole run; put it above the file's first [table]"
+        )
+    return unknown_key(prefix, name, known, f"this table takes {', '.join(known)}")
+
+
+def _payments(table: Mapping[str, object], prefix: str) -> dict[str, StatedPayment]:
+    stated = table_at(table.get("payments", {}), f"{prefix}payments")
+    return {name: _payment(entry, f"{prefix}payments.{name}") for name, entry in stated.items()}
+
+
+def _payment(given: object, place: str) -> StatedPayment:
+    table = table_at(given, place)
+    for name in table:
+        if name not in StatedPayment._fields:
+            raise _misplaced(f"{place}.", name, list(StatedPayment._fields))
+    if missing := [name for name in ("on", "amount") if name not in table]:
+        raise InputError(f"{place} lacks {' and '.join(missing)}")
+
+    def text(name: str, entry: object) -> str:
+        if not isinstance(entry, str):
+            raise InputError(f"{place}.{name} must be text in quotes, not {shown(entry)}")
+        return entry
+
+    amount = table["amount"]
+    if not (is_number(amount) or isinstance(amount, str)):
+        raise InputError(
+            f"{place}.amount must be a number, or a formula in quotes, not {shown(amount)}; "
+            "numbers by policy year go in columns.NAME, which a formula can name"
+        )
+    return StatedPayment(
+        text("on", table["on"]), amount, text("kind", table.get("kind", "benefit"))
+    )
+
+
+def _columns(table: Mapping[str, object], prefix: str) -> dict[str, list[float]]:
+    stated = table_at(table.get("columns", {}), f"{prefix}columns")
+    return {name: _by_year(entry, f"{prefix}columns.{name}") for name, entry in stated.items()}
+
+
+def _by_year(given: object, place: str) -> list[float]:
+    entries = given if isinstance(given, list) else [given]
+    parsed = [parse_rate(text) for entry in entries for text in yearly_entries(str(entry))]
+    numbers = [number for number in parsed if number is not None and math.isfinite(number)]
+    if not parsed or len(numbers) < len(parsed):
+        raise InputError(
+            f"{place} must be a number, or a list with one for each policy year, not "
+            f"{shown(given)}; to name a file's header, the key is column"
+        )
+    return numbers

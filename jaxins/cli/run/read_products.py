@@ -1,0 +1,65 @@
+"""A run file's products, for Python. It is here because the commands' options define its keys."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from jaxins.cli.files import FileOptions, distinct
+from jaxins.cli.options import pairs
+from jaxins.cli.products import ProductRange
+from jaxins.cli.run.file import CONTRACT_KEYS, RunFile
+from jaxins.cli.run.keys import COMMANDS
+from jaxins.cli.run.repeat import read_repeat
+from jaxins.errors import InputError
+from jaxins.io.files import PathLike
+from jaxins.io.runs import holds_record, read_toml
+from jaxins.pricing.contract import Contract
+
+
+def read_products(path: PathLike) -> dict[str, Contract]:
+    """Read the products of a run file. It runs no code.
+
+    Args:
+        path: A run file with tables `[products.CODE]`, or the results of a run that had one.
+
+    Returns:
+        A contract for each product code, for `contract=` of any job on a book. Where a product
+        does not state its own, it has the contract options, payments, columns and rate tables at
+        the top of the file. Its sum insured is the file's `sum_insured`, or else 1. The file's
+        other options, such as `policy_fee`, `scale` and `valuation_date`, are a job's keywords.
+
+    >>> import pathlib, tempfile, jaxins as ji
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "run.toml")
+    >>> _ = path.write_text('''
+    ... frequency = "monthly"
+    ... [products.ROP20]
+    ... term = 20
+    ... payments.refund = { on = "expiry", amount = "premiums_paid" }
+    ... ''')
+    >>> contract = ji.read_products(path)["ROP20"]
+    >>> contract.frequency, int(contract.term), list(contract.payments)
+    (12, 20, ['refund'])
+    """
+    path = Path(path)
+    file = read_repeat(path).file if holds_record(path) else RunFile.of(read_toml(path), path)
+    products, given = file.products, file.values(COMMANDS["project"])
+    if not products.by_code:
+        raise InputError(f"{path} has no products; each is a table such as [products.TERM20]")
+    entries = given.get("rates")
+    rates = distinct(pairs(entries if isinstance(entries, list) else [], "rates"), "rates")
+    by_code = {
+        code: dataclasses.replace(product, rates={**rates, **product.rates})
+        for code, product in products.by_code.items()
+    }
+    reading: dict[str, Any] = {
+        field.name: given[field.name]
+        for field in dataclasses.fields(FileOptions)
+        if field.name in given
+    }
+    on_offer = ProductRange(
+        defaults={name: value for name, value in given.items() if name in CONTRACT_KEYS},
+        stated=dataclasses.replace(products, by_code=by_code),
+        files=FileOptions(**reading),
+    )
+    return on_offer.contracts(float(str(given.get("sum_insured", 1.0))))
