@@ -46,8 +46,10 @@ def _advice(text: str, problem: str) -> str:
     """The line at fault, and the likely mistake."""
     if (at := re.search(r"at line (\d+)", problem)) is None:
         return ""
-    line = text.split("\n")[int(at[1]) - 1].strip()
-    if "\\" in line:
+    line = text.split("\n")[int(at[1]) - 1].strip(" \t")
+    if "\N{NO-BREAK SPACE}" in line:
+        advice = "This line has a no-break space; type a plain one."
+    elif "\\" in line:
         advice = "Write a path with /, or in 'single quotes'."
     elif re.search("overwrite|twice", problem):
         advice = "Give each key once. A repeated option takes a list."

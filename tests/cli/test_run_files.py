@@ -168,6 +168,7 @@ def test_a_flag_by_name_replaces_only_that_name(office):
         ('products.A.payments.b = { on = "x", amout = 1 }', "payments.b.amout is not a known"),
         ('columns.issue_age = "Alter"', "the key is column"),
         ("interest = 4%", "interest = 4%\nText, paths and percentages go in straight quotes"),
+        ("term\xa0= 4", "no-break space"),
         (r'scale = "C:\data\s.csv"', "in 'single quotes'"),
         (r'scale = "data\rates.csv"', "scale has the path 'data\\rates.csv'"),
         ("a = " + "[" * 5000, "nested too deeply"),
@@ -181,11 +182,12 @@ def test_a_mistake_names_the_file_and_the_key(office, text, message):
     assert message in str(error.value) and "office/own.toml" in str(error.value)
 
 
-def test_what_is_missing_or_wrong_later_points_to_the_file(office):
+def test_what_is_missing_or_wrong_later_points_to_the_file(office, jaxins):
     assert "give --out, or the key out in office/run.toml" in office(
         "value --run office/run.toml", 1
     )
-    assert "Missing" in office("value --out o.csv", 2)
+    code, printed = jaxins("value", "--out", "o.csv")
+    assert code != 0 and "portfolio" in printed.lower()
     Path("office/data/male.csv").unlink()
     assert "See mortality in office/run.toml" in office(
         "value --run office/run.toml --out o.csv", 1

@@ -37,6 +37,9 @@ class Run:
         if path is not None:
             run.repeat = read_repeat(path) if holds_record(path) else None
             run._take(run.repeat.file if run.repeat else RunFile.of(read_toml(path), path))
+        for key in run.keys.values():
+            if key.is_required and run.options.get(key.name, []) == []:
+                raise InputError(run._lacking(key.name))
         return run
 
     @property
@@ -66,9 +69,6 @@ class Run:
                 self.replaced.append(name)
             elif not self._shapes_no_output(name):
                 self.taken[name] = value
-        for key in self.keys.values():
-            if key.is_required and self.options.get(key.name, []) == []:
-                raise InputError(self._lacking(key.name, file))
 
     def _shapes_no_output(self, name: str) -> bool:
         """Whether it is recorded for the sake of an output that this run does not ask for."""
@@ -80,8 +80,10 @@ class Run:
             return not {"summary", "cash_flows"} & self.flags.keys()
         return False
 
-    def _lacking(self, name: str, file: RunFile) -> str:
-        flag = self.keys[name].flag
+    def _lacking(self, name: str) -> str:
+        flag, file = self.keys[name].flag, self.file
+        if file is None:
+            return f"give {flag}"
         if self.repeat and name in OUTPUTS:
             return f"give {flag}: a repeat writes only where you say, so that the results stay"
         if self.repeat:

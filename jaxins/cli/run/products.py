@@ -130,6 +130,8 @@ def _payment(given: object, place: str) -> StatedPayment:
             f"{place}.amount must be a number, or a formula in quotes, not {shown(amount)}; "
             "numbers by policy year go in columns.NAME, which a formula can name"
         )
+    if isinstance(amount, str):
+        amount = " ".join(amount.split())  # It may run over lines, or have no-break spaces.
     return StatedPayment(
         text("on", table["on"]), amount, text("kind", table.get("kind", "benefit"))
     )
