@@ -72,13 +72,7 @@ class Run:
 
     def _shapes_no_output(self, name: str) -> bool:
         """Whether it is recorded for the sake of an output that this run does not ask for."""
-        if self.repeat is None:
-            return False
-        if name == "step":
-            return "cash_flows" not in self.flags
-        if name == "by" and "summary" in self.keys and self.command != "optimise":
-            return not {"summary", "cash_flows"} & self.flags.keys()
-        return False
+        return self.repeat is not None and name == "step" and "cash_flows" not in self.flags
 
     def _lacking(self, name: str) -> str:
         flag, file = self.keys[name].flag, self.file
