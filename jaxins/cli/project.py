@@ -49,9 +49,8 @@ def project(
         check_destination(out, basis.files() + in_force.files())
     assumptions, own, contract, premium = one_policy(policy, basis, terms, in_force, files)
     if years is None:
-        years = terms.term or math.ceil(
-            min(assumptions.oldest_age - policy.issue_age, LONGEST_TERM)
-        )
+        for_life = min(assumptions.oldest_age - policy.issue_age, LONGEST_TERM)
+        years = math.ceil(for_life if contract.term is None else float(contract.term))
     flows = pl.DataFrame(cash_flows(own.model, contract, premium, years, own.solver).columns())
     flows.insert_column(1, (flows["policy_year"] + (policy.issue_age - 1)).alias("age"))
 

@@ -182,7 +182,7 @@ class Run:
         """A message, with the places in the run file of what it speaks of."""
         if self.file is None or str(self.file.path) in problem:
             return problem
-        if keys := _mentioned(self.taken, problem):
+        if keys := [*_mentioned(self.taken, problem), *self.products.payments_named_in(problem)]:
             return f"{problem}\nSee {', '.join(keys)} in {self.file.path}."
         return problem
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
@@ -68,6 +69,26 @@ class Products:
 
     def files(self) -> list[str]:
         return [path for product in self.by_code.values() for path in product.rates.values()]
+
+    def payments_named_in(self, message: str) -> list[str]:
+        """Their keys. If the message names a product too, only that product's."""
+
+        def is_named(noun: str, name: str) -> bool:
+            return re.search(rf"{noun}s?[ .]'?{re.escape(name)}(?![\w-])", message) is not None
+
+        codes = [code for code in self.by_code if is_named("product", code)] or [*self.by_code]
+        products = {f"products.{code}.": self.by_code[code] for code in codes}
+        keys = [
+            f"{prefix}payments.{name}"
+            for prefix, product in products.items()
+            for name in product.payments
+            if is_named("payment", name)
+        ]
+        for name in self.shared.payments:
+            is_replaced = bool(products) and all(name in x.payments for x in products.values())
+            if is_named("payment", name) and not is_replaced:
+                keys.append(f"payments.{name}")
+        return keys
 
     def with_paths(self, move: Callable[[str, str], str]) -> Self:
         """`move` takes a path, and the key that holds it."""
