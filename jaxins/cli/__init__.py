@@ -17,7 +17,7 @@ from jaxins.cli.optimise import optimise
 from jaxins.cli.price import price
 from jaxins.cli.project import project
 from jaxins.cli.rates import rates
-from jaxins.cli.record import ARGUMENTS
+from jaxins.cli.record import ARGUMENTS, placed
 from jaxins.cli.reprice import reprice
 from jaxins.cli.sensitivities import sensitivities
 from jaxins.cli.stress import stress
@@ -57,7 +57,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
-            warnings.showwarning = lambda message, *_, **__: print_warning(str(message))
+            warnings.showwarning = lambda message, *_, **__: print_warning(placed(str(message)))
             chosen(arguments, prog_name="jaxins")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

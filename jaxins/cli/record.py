@@ -41,6 +41,12 @@ def running(run: "Run") -> Iterator["Run"]:
         _RUN.reset(token)
 
 
+def placed(doubt: str) -> str:
+    """With the keys of the run file that it speaks of."""
+    run = _RUN.get(None)
+    return doubt if run is None else run.placed(doubt)
+
+
 def _run_facts() -> Facts:
     import jax
 

@@ -15,6 +15,7 @@ from jaxins.cli.record import Report, check_report, reporting, run_record
 from jaxins.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxins.pricing.contract import Contract
     from jaxins.pricing.reprice import Repricing
 
 _READING = {
@@ -87,16 +88,12 @@ def reprice(
             page.facts(None, {k: fact for k, fact in verdict.items() if k != "Break-even"})
             page.plot(ji.plot_repricing(result))
             if assumptions.renews:
-                rise = int(
-                    np.argmax(np.diff(np.ravel(contract.premium_schedule), prepend=np.inf) > 0)
-                )
                 year = int(in_force.valuation_date[:4]) if in_force.valuation_date else None
-                level_term = from_year - 1 or rise or _USUAL_LEVEL_TERM
                 page.plot(
                     ji.plot_renewal(
                         assumptions,
                         policy.issue_age,
-                        level_term,
+                        _level_term(contract, from_year),
                         classes=policy.by_column,
                         issue_year=year,
                     )
@@ -106,6 +103,16 @@ def reprice(
         print_section(title, facts)
     print_table(table, _FORMATS)
     print_section("Result", verdict)
+
+
+def _level_term(contract: "Contract", from_year: int) -> int:
+    """The years before the new price, or else before the schedule's first rise."""
+    import numpy as np
+
+    if from_year > 1:
+        return from_year - 1
+    rises = np.flatnonzero(np.diff(np.ravel(contract.premium_schedule)) > 0)
+    return int(rises[0]) + 1 if len(rises) else _USUAL_LEVEL_TERM
 
 
 def _verdict(result: "Repricing", current: float) -> dict[str, str]:

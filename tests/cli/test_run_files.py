@@ -81,8 +81,8 @@ def test_flags_override_it(office):
 def test_a_flag_at_its_default_overrides_it_and_a_switch_can_be_turned_off(office):
     Path("office/run.toml").write_text(RUN + "policy_fee = 50\nstrict = true\nlapse_per = 100\n")
     command = "value --run office/run.toml --policy-fee 0 --out o.csv"
-    assert "See lapse_per in office/run.toml" in office(command, 1)
-    assert "Warning: --lapse-per changes nothing" in office(f"{command} --no-strict")
+    assert "see lapse_per in office/run.toml" in office(command, 1)
+    assert "is read (see lapse_per in office/run.toml)" in office(f"{command} --no-strict")
     assert values() == VALUES
     assert "but not both" in office(f"{command} --no-strict --strict", 1)
 
@@ -189,7 +189,7 @@ def test_what_is_missing_or_wrong_later_points_to_the_file(office, jaxins):
     code, printed = jaxins("value", "--out", "o.csv")
     assert code != 0 and "portfolio" in printed.lower()
     Path("office/data/male.csv").unlink()
-    assert "See mortality in office/run.toml" in office(
+    assert "see mortality in office/run.toml" in office(
         "value --run office/run.toml --out o.csv", 1
     )
 

@@ -182,9 +182,11 @@ class Run:
         """A message, with the places in the run file of what it speaks of."""
         if self.file is None or str(self.file.path) in problem:
             return problem
-        if keys := [*_mentioned(self.taken, problem), *self.products.payments_named_in(problem)]:
-            return f"{problem}\nSee {', '.join(keys)} in {self.file.path}."
-        return problem
+        keys = [*_mentioned(self.taken, problem), *self.products.payments_named_in(problem)]
+        if not keys:
+            return problem
+        place = f"{', '.join(keys)} in {self.file.path}"
+        return f"{problem}\nSee {place}." if "\n" in problem else f"{problem} (see {place})"
 
 
 def _has_entry(entries: Value, entry: str) -> bool:
