@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxins.cli.files import FileOptions, distinct
 from jaxins.cli.options import option_in, pairs
-from jaxins.cli.run.products import Products
+from jaxins.cli.run.products import StatedProducts
 
 if TYPE_CHECKING:
     import polars as pl
@@ -48,7 +48,7 @@ class InForceOptions:
     ] = None
 
     def __post_init__(self) -> None:
-        self.products = Products()  # A run file's, whose rate tables are inputs too.
+        self.products = StatedProducts()  # A run file's, whose rate tables are inputs too.
 
     def files(self) -> list[Path]:
         tables = [path for _, path in pairs(self.rates, "--rates")] + self.products.files()

@@ -2,20 +2,22 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxins.cli.files import FileOptions
 from jaxins.cli.options import option_in
-from jaxins.cli.products import ProductRange
-from jaxins.cli.run.products import Products
+from jaxins.cli.products import ProductRange, Rates
+from jaxins.cli.run.products import StatedProducts
 from jaxins.errors import InputError, warn
 from jaxins.fields.codes import FREQUENCIES
 from jaxins.fields.policy import standard_name
 
 if TYPE_CHECKING:
     from jaxins.bases.basis import AbstractBasis, PolicyModel
+    from jaxins.book.products import Contracts
     from jaxins.pricing.contract import Contract
 
 _term = option_in("Contract (YEARS: one number, or one a policy year, as '0;250;600' or '1*10;6')")
@@ -58,7 +60,9 @@ class ContractOptions:
     def __post_init__(self) -> None:
         self._range = ProductRange({name: x for name, x in vars(self).items() if x is not None})
 
-    def use_products(self, products: Products, files: FileOptions, flags: Collection[str]) -> None:
+    def use_products(
+        self, products: StatedProducts, files: FileOptions, flags: Collection[str]
+    ) -> None:
         """These options are then the defaults. `flags` are those that the command line gave."""
         defaults = self._range.defaults
         self._range = ProductRange(defaults, [n for n in defaults if n in flags], products, files)
@@ -67,8 +71,11 @@ class ContractOptions:
     def product_codes(self) -> list[str]:
         return list(self._range.products)
 
+    def files(self) -> list[Path]:
+        return [Path(path) for path in self._range.stated.files()]
+
     def choose(self, codes: Iterable[str]) -> None:
-        """Only these products are then built and described."""
+        """Only these products are then described, and flags are meant for them."""
         self._range.chosen = [self._range.code_for(code) for code in codes]
 
     def reaches(self, name: str) -> bool:
@@ -86,10 +93,12 @@ class ContractOptions:
         if self.premium_term is not None and self.premium_term >= term:
             warn("--premium-term changes nothing, as the cover lasts no longer")
 
-    def build(self, sum_insured: float = 1.0) -> "Contract | dict[str, Contract]":
-        """One for each product code, if the run file has products."""
+    def build(
+        self, sum_insured: float = 1.0, common_rates: Rates | None = None
+    ) -> "Contract | dict[str, Contract]":
+        """One for each product code, if the run file has products. They take the `common_rates`."""
         if self.product_codes:
-            return self._range.contracts(sum_insured)
+            return self._range.contracts(sum_insured, common_rates or {})
         return self._range.common_contract(sum_insured)
 
     def describe(self, no_term: str = "whole life") -> dict[str, str]:
@@ -123,7 +132,7 @@ class PolicyOptions:
         return {standard_name(column): value for column, _, value in pairs}
 
     def build(
-        self, basis: "AbstractBasis", contract: "Contract", options: dict[str, Any]
+        self, basis: "AbstractBasis", stated: "Contracts", options: dict[str, Any]
     ) -> tuple["PolicyModel", "Contract", float]:
         """The policy's model, its contract with any rate tables applied, and its premium.
 
@@ -142,7 +151,7 @@ class PolicyOptions:
                 warn(f"{flag} changes nothing, as the one policy is new, and has its issue age")
         known = *basis.class_columns, *basis.factor_columns
         contract, self.premium = contract_of_policy(
-            contract, self.issue_age, classes, self.premium, given, basis.renews, known
+            stated, self.issue_age, classes, self.premium, given, basis.renews, known
         )
         current = None if basis.knows_reference else self.premium or None
         policy = basis.model_for(

@@ -1,5 +1,6 @@
 """What the commands on one new policy share."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxins.cli.basis import BasisOptions
@@ -42,7 +43,7 @@ def one_policy(
         if terms.reaches("profit_margin") and policy.premium is not None:
             warn("--profit-margin changes nothing, as the policy has its own premium")
         reference = model.reference_premium or premium
-        warn_of_unused_responses(basis, contract, abs(premium - reference) > 1e-9 * reference)
+        warn_of_unused_responses(basis, [contract], abs(premium - reference) > 1e-9 * reference)
     return OnePolicy(built, model, contract, premium)
 
 
@@ -56,11 +57,14 @@ def _choose_product(policy: PolicyOptions, terms: ContractOptions) -> None:
     terms.choose([policy.by_column["product"]])
 
 
-def warn_of_unused_responses(basis: BasisOptions, contract: "Contract", differs: bool) -> None:
+def warn_of_unused_responses(
+    basis: BasisOptions, contracts: Iterable["Contract"], differs: bool
+) -> None:
     """`differs` is whether the premium itself is other than the reference."""
     import numpy as np
 
-    schedule = np.ravel(contract.premium_schedule)
+    schedules = [np.ravel(contract.premium_schedule) for contract in contracts]
     basis.warn_of_unused(
-        differs or bool((schedule != 1).any()), bool((np.diff(schedule) > 0).any())
+        is_off_reference=differs or any((schedule != 1).any() for schedule in schedules),
+        rises=any((np.diff(schedule) > 0).any() for schedule in schedules),
     )

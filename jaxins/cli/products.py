@@ -3,30 +3,36 @@
 import contextlib
 import dataclasses
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxins.cli.files import FileOptions
 from jaxins.cli.run.keys import flag_of
-from jaxins.cli.run.products import UNSTATED, Product, Products, StatedPayment
+from jaxins.cli.run.products import UNSTATED, StatedPayment, StatedProduct, StatedProducts
 from jaxins.cli.terms import Terms, contract_keywords, describe_terms, describe_timing, is_bare
 from jaxins.errors import InputError, warn
 from jaxins.fields.codes import class_name
+from jaxins.fields.names import plain_name
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from jaxins.pricing.contract import Contract
     from jaxins.pricing.payments import Payment
+
+Entry = TypeVar("Entry")
+Rates = Mapping[str, "pl.DataFrame"]
 
 
 @dataclasses.dataclass
 class ProductRange:
     defaults: Terms  # From flags, and from the top of the run file.
     flags: Collection[str] = ()  # Those of the defaults that flags gave.
-    stated: Products = dataclasses.field(default_factory=Products)
+    stated: StatedProducts = dataclasses.field(default_factory=StatedProducts)
     files: FileOptions = dataclasses.field(default_factory=FileOptions)
     chosen: Sequence[str] | None = None  # The codes in use, if not all are.
 
     @property
-    def products(self) -> dict[str, Product]:
+    def products(self) -> dict[str, StatedProduct]:
         codes = self.stated.by_code if self.chosen is None else self.chosen
         return {code: self.stated.by_code[code] for code in codes}
 
@@ -45,7 +51,7 @@ class ProductRange:
         is_left = any(name not in product.options for product in self.products.values())
         return name in self.defaults and (is_left or not self.products)
 
-    def terms_of(self, product: Product) -> Terms:
+    def terms_of(self, product: StatedProduct) -> Terms:
         terms = {**self.defaults, **product.options}
         return {name: x for name, x in terms.items() if product.options.get(name) != UNSTATED}
 
@@ -53,46 +59,61 @@ class ProductRange:
         """For a run with no products."""
         import jaxins as ji
 
-        keywords = contract_keywords(self.defaults, flag_of)
-        return ji.Contract(sum_insured, **keywords, **self._extras(Product(), ""))
+        shared, keywords = self.stated.shared, contract_keywords(self.defaults, flag_of)
+        payments = self._payments(shared, "")
+        return ji.Contract(sum_insured, **keywords, payments=payments, columns=_columns(shared))
 
-    def contracts(self, sum_insured: float) -> dict[str, "Contract"]:
-        self._warn_of_unreached()
-        return {code: self._contract(code, sum_insured) for code in self.products}
-
-    def _contract(self, code: str, sum_insured: float) -> "Contract":
+    def contracts(self, sum_insured: float, common_rates: Rates) -> dict[str, "Contract"]:
+        """Each has those of the common tables and columns that it has a use for."""
         import jaxins as ji
+        from jaxins.book.rate_tables import TARGETS
 
-        product, table = self.products[code], f"products.{code}"
+        self._warn_of_unreached()
+        shared, every = self.stated.shared, self.stated.by_code
+        common = self._payments(shared, "")
+        payments = {
+            code: common | self._payments(x, f"products.{code}.") for code, x in every.items()
+        }
+        read = {
+            code: {plain_name(name) for payment in own.values() for name in payment.reads}
+            for code, own in payments.items()
+        }
+
+        def in_use(code: str, by_name: Mapping[str, Entry]) -> dict[str, Entry]:
+            """One that no product reads stays, for the job to tell of."""
+            for_others = set().union(*read.values()) - read[code] - {*TARGETS}
+            return {name: x for name, x in by_name.items() if plain_name(name) not in for_others}
+
+        contracts = {}
+        for code, product in every.items():
+            keywords = self._keywords(code)
+            rates = in_use(code, common_rates) | self._rates(code)
+            columns = in_use(code, _columns(shared)) | _columns(product)
+            with self._at(f"products.{code}"):
+                contracts[code] = ji.Contract(
+                    sum_insured, **keywords, payments=payments[code], rates=rates, columns=columns
+                )
+        return contracts
+
+    def _keywords(self, code: str) -> dict[str, Any]:
+        product = self.stated.by_code[code]
 
         def place_of(name: str) -> str:
-            own = f"{self.stated.source}: {table}.{name}"
+            own = f"{self.stated.source}: products.{code}.{name}"
             return own if name in product.options else flag_of(name)
 
-        keywords = contract_keywords(self.terms_of(product), place_of)
-        keywords |= self._extras(product, f"{table}.")
-        with self._at(table):
-            return ji.Contract(sum_insured, **keywords)
+        return contract_keywords(self.terms_of(product), place_of)
 
-    def _extras(self, product: Product, prefix: str) -> dict[str, Any]:
-        """The keywords that only a run file can give."""
+    def _rates(self, code: str) -> dict[str, "pl.DataFrame"]:
         from jaxins.io.rate_tables import read_rates
 
-        shared, rates = self.stated.shared, {}
-        for name, path in product.rates.items():
-            with self._at(f"{prefix}rates.{name}"):
+        rates = {}
+        for name, path in self.stated.by_code[code].rates.items():
+            with self._at(f"products.{code}.rates.{name}"):
                 rates[name] = read_rates(path, **self.files.shared(name))
-        extras: dict[str, Mapping[str, object]] = {
-            "payments": self._payments(shared, "") | self._payments(product, prefix),
-            "rates": rates,
-            "columns": {
-                name: numbers if len(numbers) > 1 else numbers[0]
-                for name, numbers in {**shared.columns, **product.columns}.items()
-            },
-        }
-        return {name: table for name, table in extras.items() if table}
+        return rates
 
-    def _payments(self, product: Product, prefix: str) -> dict[str, "Payment"]:
+    def _payments(self, product: StatedProduct, prefix: str) -> dict[str, "Payment"]:
         payments = {}
         for name, stated in product.payments.items():
             with self._at(f"{prefix}payments.{name}"):
@@ -144,13 +165,18 @@ class ProductRange:
         return facts
 
 
+def _columns(product: StatedProduct) -> dict[str, float | list[float]]:
+    """One number is level, and is not a pattern of one year."""
+    return {name: x if len(x) > 1 else x[0] for name, x in product.columns.items()}
+
+
 def _payment(stated: StatedPayment) -> "Payment":
     import jaxins as ji
 
     return ji.Payment(stated.on, stated.amount, kind=stated.kind)
 
 
-def _describe_extras(product: Product, whose: str) -> dict[str, str]:
+def _describe_extras(product: StatedProduct, whose: str) -> dict[str, str]:
     facts = {f"Payment {n}{whose}": _payment(x).describe() for n, x in product.payments.items()}
     for name, path in product.rates.items():
         facts[f"Rates for {name}{whose}"] = f"{path}, per 1,000; each last year goes on"

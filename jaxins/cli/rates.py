@@ -1,15 +1,18 @@
 """`jaxins rates`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxins.cli.basis import BasisOptions
+from jaxins.cli.book import describe_rate_tables, read_rate_tables
 from jaxins.cli.contract import ContractOptions
 from jaxins.cli.display import print_section, print_table
 from jaxins.cli.files import FileOptions
 from jaxins.cli.one_policy import warn_of_unused_responses
-from jaxins.cli.options import Out, command, option_in, parse_rate
+from jaxins.cli.options import Out, command, option_in, pairs, parse_rate
 from jaxins.cli.record import run_record
 from jaxins.errors import InputError
+from jaxins.fields.policy import standard_name
 
 if TYPE_CHECKING:
     import polars as pl
@@ -34,6 +37,10 @@ def rates(
         _option("AMOUNT", "The size that bears the expenses per policy. Default 100000."),
     ] = None,
     policy_fee: Annotated[float, _option("AMOUNT", "A year, to be charged on top.")] = 0.0,
+    rates: Annotated[
+        list[str] | None,
+        _option("NAME=FILE", "Per 1,000, for surrender_values, benefit or a name in a formula."),
+    ] = None,
     valuation_date: Annotated[
         str | None, _option("YYYY-MM-DD", "The day of issue, for improvement from a table year.")
     ] = None,
@@ -45,13 +52,23 @@ def rates(
     from jaxins.io.results import check_destination, write_results
     from jaxins.portfolio.rates import USUAL_SUM, rate_card
 
-    check_destination(out, basis.files())
+    tables_named = [Path(path) for _, path in pairs(rates, "--rates")]
+    check_destination(out, [*basis.files(), *tables_named, *contract.files()])
     keys: dict[str, Any] = {}
     for names, _, values in (entry.partition("=") for entry in by or ()):
-        keys |= dict.fromkeys(names.split(","), values.split(",") if values else None)
-    assumptions, stated = basis.build(files, valuation_date), contract.build()
+        keys |= dict.fromkeys(
+            map(standard_name, names.split(",")), values.split(",") if values else None
+        )
+    if contract.product_codes and keys.get("product"):
+        contract.choose(keys["product"])
+        keys["product"] = contract.product_codes
+    assumptions, tables = basis.build(files, valuation_date), read_rate_tables(rates, files)
+    stated = contract.build(common_rates=tables)
+    if isinstance(stated, dict):
+        stated = {code: stated[code] for code in contract.product_codes}
     files.warn_of_unused()
-    warn_of_unused_responses(basis, stated, assumptions.knows_reference)
+    contracts = stated.values() if isinstance(stated, dict) else [stated]
+    warn_of_unused_responses(basis, contracts, assumptions.knows_reference)
     is_spent = basis.has_dated_curve and not getattr(assumptions, "table_year", None)
     card = rate_card(
         assumptions,
@@ -62,9 +79,13 @@ def rates(
         sum_insured=sum_insured,
         policy_fee=policy_fee,
         valuation_date=None if is_spent else valuation_date,
+        rates=None if contract.product_codes else tables,
     )
     fee = f", with a fee of {policy_fee:g} a year on top" if policy_fee else ""
     conventions = contract.describe("whole life" if terms is None else "term as listed")
+    conventions |= describe_rate_tables(rates)
+    if terms is not None and any(x.term is not None for x in contracts):
+        conventions["Terms"] = "as listed, in place of the contract's"
     size = sum_insured or USUAL_SUM
     conventions["Rates"] = f"a year per 1,000 insured, for a policy of {size:,.0f}{fee}"
     if valuation_date is not None:
@@ -100,7 +121,8 @@ def _wide(card: "pl.DataFrame") -> "pl.DataFrame":
     """Ages down the side, and a column for each class and term."""
     import polars as pl
 
-    parts = [pl.lit(f"{name} ") + pl.col(name).cast(pl.String) for name in card.columns[1:-1]]
+    keys = card.drop("issue_age", "rate").columns
+    parts = [pl.lit(f"{name} ") + pl.col(name).cast(pl.String) for name in keys]
     heading = pl.concat_str(parts, separator=", ") if parts else pl.lit("Per 1,000")
     cells = card.select(pl.col("issue_age").alias("Issue age"), "rate", heading=heading)
     return cells.pivot("heading", index="Issue age")

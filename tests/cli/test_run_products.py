@@ -86,6 +86,9 @@ def test_python_reads_the_same_products():
     basis = ji.anchored_basis({"sex=M": 0.02, "sex=F": 0.01}, 0.1, 0.05)
     valued = ji.value_portfolio(basis, BOOK, contract=ji.read_products(SAMPLE / "run.toml"))
     assert valued["value"].to_list() == VALUES
+    alone = ji.read_products(SAMPLE / "run.toml")["ROP3"]  # It has no use for the common table.
+    valued = ji.value_portfolio(basis, BOOK.head(1).drop("product"), contract=alone)
+    assert valued["value"][0] == pytest.approx(by_hand(**BOOK.row(0, named=True)))
 
 
 def test_python_refuses_a_misspelt_default_and_a_file_with_no_products(office):
@@ -138,8 +141,22 @@ def test_a_card_has_each_product(office):
     ]
     expected = [break_even(x["product"].upper(), x["sex"].upper(), 1000) for x in card]
     np.testing.assert_allclose(column("rate"), expected, rtol=1e-8)
-    printed = office(f"rates {RUN} --by product=T4 --out o.csv")
-    assert {*column("product")} == {"T4"} and "Product ROP3" not in printed
+    printed = office(f"rates {RUN} --by product=rop3 --out o.csv --strict")
+    assert {*column("product")} == {"ROP3"} and "Product T4" not in printed
+
+
+def test_one_file_writes_a_card_and_then_values_on_it(office):
+    edit("rates.yrt", 'rates.premium = "card.csv"\nrates.yrt')
+    assert "rates.premium" in office(f"rates {RUN} --sum-insured 1000 --out office/card.csv")
+    BOOK.drop("premium").head(2).write_csv("new.csv")
+    office(f"value new.csv {RUN} --out o.csv")
+    assert column("value") == pytest.approx([0, 0], abs=1e-6)
+
+
+def test_a_card_takes_a_table_as_a_flag(office):
+    basis = "--mortality 0 --lapse 10% --interest 0 --frequency 1 --lapse-timing due-dates"
+    office(f"rates {basis} --ages 40 --term 3 --rates surrender_values=office/cash.csv --out o.csv")
+    assert column("rate") == pytest.approx([(0.09 * 10 + 0.081 * 20) / (1 + 0.9 + 0.81)])
 
 
 def test_payments_need_no_products(office):
@@ -163,8 +180,9 @@ def test_a_default_that_reaches_no_product_is_told(office):
 
 
 def test_a_product_can_do_without_a_default(office):
-    edit("[products.T4]", '[products.T4]\nterm = "none"')
-    assert ji.read_products("office/run.toml")["T4"].term is None
+    Path("own.toml").write_text('term = 5\n[products.T]\n[products.WL]\nterm = "none"')
+    products = ji.read_products("own.toml")
+    assert products["T"].term == 5 and products["WL"].term is None
 
 
 def test_an_unknown_code_is_a_bad_row(office):

@@ -21,7 +21,7 @@ from jaxins.cli.run.keys import (
     unknown_key,
 )
 from jaxins.cli.run.paths import located, with_paths
-from jaxins.cli.run.products import Products
+from jaxins.cli.run.products import StatedProducts
 from jaxins.errors import InputError
 
 FORMAT = 1
@@ -35,7 +35,7 @@ class RunFile:
     folder: Path  # From which its paths are written.
     options: Mapping[str, object]  # For every command that has them.
     by_command: Mapping[str, Mapping[str, object]]
-    stated_products: Products
+    stated_products: StatedProducts
     is_record: bool = False
 
     @classmethod
@@ -48,7 +48,7 @@ class RunFile:
             _check_option(name, given, prefix)
         tables = table_at(document.get("commands", {}), f"{prefix}commands")
         by_command = {name: _own_options(name, table, prefix) for name, table in tables.items()}
-        products = Products.read(document, str(path), CONTRACT_KEYS)
+        products = StatedProducts.read(document, str(path), CONTRACT_KEYS)
         return cls(path, path.parent, options, by_command, products)
 
     def values(self, keys: Keys, command: str | None = None) -> dict[str, Value]:
@@ -68,7 +68,7 @@ class RunFile:
         return with_paths(key, value, lambda path: self._located(path, dotted_key))
 
     @property
-    def products(self) -> Products:
+    def products(self) -> StatedProducts:
         """With their paths from the working folder."""
         return self.stated_products.with_paths(self._located)
 

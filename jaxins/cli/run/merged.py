@@ -15,9 +15,10 @@ from jaxins.cli.options import OUTPUTS
 from jaxins.cli.run.file import CONTRACT_KEYS, FORMAT, RunFile, displaced_by, laid_over
 from jaxins.cli.run.keys import COMMANDS, Keys, Value
 from jaxins.cli.run.paths import paths_in, seen_from, with_paths
-from jaxins.cli.run.products import Products
+from jaxins.cli.run.products import StatedProducts
 from jaxins.cli.run.repeat import NOT_REPEATED, Repeat, read_repeat
 from jaxins.errors import InputError, warn
+from jaxins.fields.names import plain_name
 from jaxins.io.runs import fingerprint, holds_record, read_toml, record_file
 
 
@@ -29,7 +30,8 @@ class Run:
     repeat: Repeat | None = None
     taken: dict[str, Value] = dataclasses.field(default_factory=dict)  # From the file.
     replaced: list[str] = dataclasses.field(default_factory=list)
-    products: Products = dataclasses.field(default_factory=Products)
+    left: list[str] = dataclasses.field(default_factory=list)  # Entries of keys that it takes.
+    products: StatedProducts = dataclasses.field(default_factory=StatedProducts)
 
     @classmethod
     def of(cls, command: str, flags: Mapping[str, Value], path: Path | None) -> Self:
@@ -69,6 +71,21 @@ class Run:
                 self.replaced.append(name)
             elif not self._shapes_no_output(name):
                 self.taken[name] = value
+        if self.command == "rates":
+            self._leave_premium_tables()
+
+    def _leave_premium_tables(self) -> None:
+        """They are for the jobs on a book. A rate card finds premiums, and may write that table."""
+        entries, others = self.taken.pop("rates", []), []
+        for entry in entries if isinstance(entries, list) else ():
+            if plain_name(entry.partition("=")[0]) == "premium":
+                self.left.append("rates.premium")
+            else:
+                others.append(entry)
+        if others:
+            self.taken["rates"] = others
+        self.left += [f"products.{x}.rates.premium" for x in self.products.with_table("premium")]
+        self.products = self.products.without_table("premium")
 
     def _shapes_no_output(self, name: str) -> bool:
         """Whether it is recorded for the sake of an output that this run does not ask for."""
@@ -143,6 +160,7 @@ class Run:
         tables = list(self.file.stated_products.as_tables())
         stated = {*self.taken, *self.replaced}
         left = [name for name in (*self.file.options, *own) if name not in stated]
+        left += self.left
         left += [f"commands.{name}" for name in self.file.by_command if name != self.command]
         lists = {
             "Taken": [*self.taken, *tables] if self._takes_products else [*self.taken],

@@ -18,6 +18,7 @@ from jaxins.cli.run.keys import (
     unknown_key,
 )
 from jaxins.errors import InputError
+from jaxins.fields.names import plain_name
 
 UNSTATED = "none"  # With this a product does without a default, such as a term.
 _TABLES = ("rates", "payments", "columns")
@@ -30,7 +31,7 @@ class StatedPayment(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Product:
+class StatedProduct:
     """What one table states. The top of the file is such a table too, for every product."""
 
     options: Mapping[str, Value] = dataclasses.field(default_factory=dict)
@@ -48,15 +49,17 @@ class Product:
 
 
 @dataclasses.dataclass(frozen=True)
-class Products:
+class StatedProducts:
     source: str = ""  # The file, for messages.
-    shared: Product = Product()
-    by_code: Mapping[str, Product] = dataclasses.field(default_factory=dict)
+    shared: StatedProduct = StatedProduct()
+    by_code: Mapping[str, StatedProduct] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def read(cls, document: Mapping[str, object], source: str, contract_keys: Keys) -> Self:
         prefix = f"{source}: "
-        shared = Product(payments=_payments(document, prefix), columns=_columns(document, prefix))
+        shared = StatedProduct(
+            payments=_payments(document, prefix), columns=_columns(document, prefix)
+        )
         by_code = {
             code: _product(table, f"{prefix}products.{code}", contract_keys)
             for code, table in table_at(document.get("products", {}), f"{prefix}products").items()
@@ -69,6 +72,17 @@ class Products:
 
     def files(self) -> list[str]:
         return [path for product in self.by_code.values() for path in product.rates.values()]
+
+    def with_table(self, name: str) -> list[str]:
+        """The codes of the products that have their own."""
+        return [code for code, x in self.by_code.items() if name in map(plain_name, x.rates)]
+
+    def without_table(self, name: str) -> Self:
+        by_code = {}
+        for code, product in self.by_code.items():
+            rates = {n: path for n, path in product.rates.items() if plain_name(n) != name}
+            by_code[code] = dataclasses.replace(product, rates=rates)
+        return dataclasses.replace(self, by_code=by_code)
 
     def payments_named_in(self, message: str) -> list[str]:
         """Their keys. If the message names a product too, only that product's."""
@@ -99,7 +113,7 @@ class Products:
         return dataclasses.replace(self, by_code=by_code)
 
 
-def _product(given: object, place: str, contract_keys: Keys) -> Product:
+def _product(given: object, place: str, contract_keys: Keys) -> StatedProduct:
     prefix = f"{place}."
     table = by_key_name(table_at(given, place), prefix)
     options: dict[str, Value] = {}
@@ -116,7 +130,7 @@ def _product(given: object, place: str, contract_keys: Keys) -> Product:
         if not isinstance(path, str) or not path.strip():
             raise InputError(f"{prefix}rates.{name} must be a path in quotes, not {shown(path)}")
         rates[name] = path
-    return Product(options, rates, _payments(table, prefix), _columns(table, prefix))
+    return StatedProduct(options, rates, _payments(table, prefix), _columns(table, prefix))
 
 
 def _misplaced(prefix: str, name: str, known: list[str]) -> InputError:

@@ -4,8 +4,8 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from jaxins.cli.files import FileOptions, distinct
-from jaxins.cli.options import pairs
+from jaxins.cli.book import read_rate_tables
+from jaxins.cli.files import FileOptions
 from jaxins.cli.products import ProductRange
 from jaxins.cli.run.file import CONTRACT_KEYS, RunFile
 from jaxins.cli.run.keys import COMMANDS
@@ -46,20 +46,13 @@ def read_products(path: PathLike) -> dict[str, Contract]:
     products, given = file.products, file.values(COMMANDS["project"])
     if not products.by_code:
         raise InputError(f"{path} has no products; each is a table such as [products.TERM20]")
-    entries = given.get("rates")
-    rates = distinct(pairs(entries if isinstance(entries, list) else [], "rates"), "rates")
-    by_code = {
-        code: dataclasses.replace(product, rates={**rates, **product.rates})
-        for code, product in products.by_code.items()
-    }
     reading: dict[str, Any] = {
         field.name: given[field.name]
         for field in dataclasses.fields(FileOptions)
         if field.name in given
     }
-    on_offer = ProductRange(
-        defaults={name: value for name, value in given.items() if name in CONTRACT_KEYS},
-        stated=dataclasses.replace(products, by_code=by_code),
-        files=FileOptions(**reading),
-    )
-    return on_offer.contracts(float(str(given.get("sum_insured", 1.0))))
+    files, entries = FileOptions(**reading), given.get("rates")
+    rates = read_rate_tables(entries, files) if isinstance(entries, list) else {}
+    defaults = {name: value for name, value in given.items() if name in CONTRACT_KEYS}
+    sum_insured = float(str(given.get("sum_insured", 1.0)))
+    return ProductRange(defaults, stated=products, files=files).contracts(sum_insured, rates)
