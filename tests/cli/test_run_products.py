@@ -87,6 +87,7 @@ def test_python_reads_the_same_products():
     valued = ji.value_portfolio(basis, BOOK, contract=ji.read_products(SAMPLE / "run.toml"))
     assert valued["value"].to_list() == VALUES
     alone = ji.read_products(SAMPLE / "run.toml")["ROP3"]  # It has no use for the common table.
+    basis = ji.anchored_basis(0.02, 0.1, 0.05)
     valued = ji.value_portfolio(basis, BOOK.head(1).drop("product"), contract=alone)
     assert valued["value"][0] == pytest.approx(by_hand(**BOOK.row(0, named=True)))
 
@@ -203,8 +204,8 @@ def test_a_products_table_is_never_an_output(office):
         ("0.5 * premiums_paid", "0.5 *", "products.ROP3.payments.refund"),
         ("0.5 * premiums_paid", "1 + " * 400 + "1", "products.ROP3.payments.refund"),
         ("0.5 * premiums_paid", "1 / (year - 3)", "products.ROP3.payments.refund"),
-        ("0.04 * premium", "0.04 * premum", "products.T4.payments.tax"),
-        ("0.02 * premium", "0.02 * premum", " payments.tax"),
+        ("0.04 * premium", "0.04 * premum", "(see products.T4.payments.tax in"),
+        ("0.02 * premium", "0.02 * premum", "(see payments.tax in"),
         ('"expiry"', '"maturity"', "products.ROP3.payments.refund"),
         ("payments.refund", "payments.claims", "products.ROP3"),
         ("term = 3", "term = 0", "products.ROP3"),

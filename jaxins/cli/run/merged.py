@@ -200,7 +200,7 @@ class Run:
         """A message, with the places in the run file of what it speaks of."""
         if self.file is None or str(self.file.path) in problem:
             return problem
-        keys = [*_mentioned(self.taken, problem), *self.products.payments_named_in(problem)]
+        keys = self.products.payments_named_in(problem) or _mentioned(self.taken, problem)
         if not keys:
             return problem
         place = f"{', '.join(keys)} in {self.file.path}"

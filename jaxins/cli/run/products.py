@@ -91,18 +91,21 @@ class StatedProducts:
             return re.search(rf"{noun}s?[ .]'?{re.escape(name)}(?![\w-])", message) is not None
 
         codes = [code for code in self.by_code if is_named("product", code)] or [*self.by_code]
-        products = {f"products.{code}.": self.by_code[code] for code in codes}
-        keys = [
-            f"{prefix}payments.{name}"
-            for prefix, product in products.items()
-            for name in product.payments
+        products = [self.by_code[code] for code in codes]
+        amounts = {
+            f"products.{code}.payments.{name}": payment.amount
+            for code in codes
+            for name, payment in self.by_code[code].payments.items()
             if is_named("payment", name)
-        ]
-        for name in self.shared.payments:
-            is_replaced = bool(products) and all(name in x.payments for x in products.values())
+        }
+        for name, payment in self.shared.payments.items():
+            is_replaced = bool(products) and all(name in x.payments for x in products)
             if is_named("payment", name) and not is_replaced:
-                keys.append(f"payments.{name}")
-        return keys
+                amounts[f"payments.{name}"] = payment.amount
+        # Several products may have a payment of one name, and just one the name that is at fault.
+        at_fault = set(re.findall(r"reads (\w+)", message))
+        readers = [key for key, x in amounts.items() if at_fault & {*re.findall(r"\w+", str(x))}]
+        return readers or list(amounts)
 
     def with_paths(self, move: Callable[[str, str], str]) -> Self:
         """`move` takes a path, and the key that holds it."""
