@@ -53,8 +53,8 @@ def test_code_blocks_run(jaxins, page):
     names, output = {}, ""
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         assert language in ("python", "sh", "text", "toml")
-        if language == "toml":  # Its first line is a comment with the file's name.
-            file = Path(code.partition("\n")[0].removeprefix("# "))
+        if language == "toml" and (named := re.match(r"# (\w+\.toml)\n", code)):
+            file = Path(named[1])
             assert not file.exists() or file.read_text(encoding="utf-8") == code
             file.write_text(code, encoding="utf-8")
         if language == "python":
