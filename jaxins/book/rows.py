@@ -32,23 +32,19 @@ def select(columns: Any, rows: Any) -> Any:
     return jax.tree.map(cut, columns, is_leaf=lambda node: isinstance(node, Pattern))
 
 
-def model_points(rows: Rows) -> Rows:
+def model_points(rows: Rows, splits: np.ndarray) -> tuple[Rows, np.ndarray]:
     """Fewer rows with the same totals: one for all policies that differ only in their amounts.
 
     A payment of the user's need not be linear in those, so its policies must agree in them too.
+    Policies in different `splits` of the book stay apart, and each point's split is given too.
     """
-    return model_points_by(rows, np.broadcast_to(0, len(rows.count)))[0]
-
-
-def model_points_by(rows: Rows, segments: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """Likewise within each segment of the book, and each model point's segment."""
     at_reference = rows.relative_price == 1
     prices = [np.where(at_reference, -1.0, x) for x in (rows.premium_rate, rows.reference_rate)]
     money = {name: x for name, x in rows.terms.items() if is_money(name)}
     others = {name: x for name, x in rows.terms.items() if name not in money}
     patterns = [pattern.row for pattern in rows.patterns.values()]
     sizes = where_size_matters(rows, rows.sum_insured, rows.premium_rate, *money.values())
-    keys = rows.lives, rows.duration, rows.timing, prices, others, patterns, sizes, segments
+    keys = rows.lives, rows.duration, rows.timing, prices, others, patterns, sizes, splits
     first, point = kinds_of(keys)
     points, amounts = select(rows, first), rows.count * rows.sum_insured
     count, insured = (np.bincount(point, x) for x in (rows.count, amounts))
@@ -67,7 +63,7 @@ def model_points_by(rows: Rows, segments: np.ndarray) -> tuple[Rows, np.ndarray]
         reference_rate=mean(rows.reference_rate),
         terms=points.terms | {name: mean(x) for name, x in money.items()},
     )
-    return points, segments[first]
+    return points, splits[first]
 
 
 def without_patterns(rows: Rows) -> Rows:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.book.grouping import By, by_names, group_keys
+from jaxins.book.grouping import By, by_names, group_keys, in_order
 from jaxins.book.methods.flows import cash_flows_of
 from jaxins.book.portfolio import Portfolio
 from jaxins.engine.cash_flows import Movements
@@ -68,11 +68,7 @@ def cash_flow_table(batches: Iterable[pl.DataFrame], step: str, by: By = ()) -> 
     months, keys = pl.concat(batches, how="diagonal_relaxed"), list(by_names(by))
     amounts = months.columns[months.columns.index(_MONTH) + 1 :]
     period = (pl.col(_MONTH) // STEPS[step]).alias("period")
-    periods = (
-        months.group_by(*keys, period)
-        .agg(pl.col(amounts).sum())
-        .sort(*keys, "period", nulls_last=True)
-    )
+    periods = in_order(months.group_by(*keys, period).agg(pl.col(amounts).sum()), [*keys, "period"])
     if not keys or periods.is_empty():
         whole = _run_off(periods.drop(keys))
         return periods.select(keys).join(whole, how="cross") if keys else whole

@@ -8,7 +8,7 @@ import polars as pl
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.book.grouping import By
+from jaxins.book.grouping import By, by_names
 from jaxins.book.methods.premiums import with_premiums
 from jaxins.book.methods.stages import parts_at_own_premium
 from jaxins.book.options import VALUING, BookOptions, Options
@@ -123,7 +123,9 @@ class Valuation:
         with_flows: bool = False,
         by: By = (),
     ) -> "Valuation":
-        portfolio = Portfolio.of(as_basis(basis), policies, contract, Options(**options), VALUING)
+        given = Options(**options)
+        given.grouped_by = (*given.grouped_by, *by_names(by))
+        portfolio = Portfolio.of(as_basis(basis), policies, contract, given, VALUING)
         payments = with_built_in(portfolio.payments)
         status = np.full(len(portfolio.policies), Status.INVALID_INPUT, np.int8)
         parts = {part: np.zeros(len(status)) for part in parts_of(payments)}

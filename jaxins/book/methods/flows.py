@@ -17,7 +17,6 @@ from jaxins.runtime.compiling import compiled
 
 _block_flows = compiled(block_flows)
 _RUNS_AT_ONCE = 64
-_SPLIT = "split of the cash flows"
 
 
 def cash_flows_of(
@@ -26,21 +25,18 @@ def cash_flows_of(
     """As `monthly_flows` gives them, for the policies with each number in `splits`."""
     months = 12 * rows.duration
     is_on_months = (rows.timing.frequency == 12) & (np.abs(months - months.round()) < 1e-9)
-    # As a term, it keeps the splits' policies from being merged.
-    rows = rows._replace(terms=rows.terms | {_SPLIT: splits})
     totals: dict[int, np.ndarray] = {}
     for members, ready, on_tables in by_stage_one(assumptions, rows):
-        points = model_points(select(rows, members))
-        for split, flows in _runs(ready, points, on_tables, bool(is_on_months.all())):
+        points, own_splits = model_points(*select((rows, splits), members))
+        for split, flows in _runs(ready, points, own_splits, on_tables, bool(is_on_months.all())):
             totals[split] = totals.get(split, 0.0) + flows.astype(float)
     return totals
 
 
 def _runs(
-    assumptions: AbstractAssumptions, rows: Rows, on_tables: bool, on_months: bool
+    assumptions: AbstractAssumptions, rows: Rows, splits: Index, on_tables: bool, on_months: bool
 ) -> Iterator[tuple[int, np.ndarray]]:
     """A block runs once for each split that has policies in it, and the others then count for 0."""
-    splits = rows.terms[_SPLIT]
     sections = 13 * splits.astype(int) + months_passed(rows.duration)
     layout, places = Layout.of(assumptions, rows, on_tables=on_tables, sections=sections)
     counts = np.zeros(layout.policies.shape)
@@ -48,7 +44,7 @@ def _runs(
 
     def run(number: np.ndarray, split: np.ndarray) -> Array:
         block = picked(layout, number).block(rows)
-        own = counts[number] * (block.policies.terms[_SPLIT] == split)
+        own = counts[number] * (splits[layout.policies[number]] == split)
         block = block._replace(policies=block.policies._replace(count=own))
         return _block_flows(assumptions, block, on_tables, on_months)
 

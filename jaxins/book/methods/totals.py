@@ -14,7 +14,7 @@ from jaxins.book.grouping import members_of
 from jaxins.book.layout import Layout
 from jaxins.book.methods.choice import Method, method_for
 from jaxins.book.methods.stages import with_motion
-from jaxins.book.rows import model_points_by, select
+from jaxins.book.rows import model_points, select
 from jaxins.engine.rows import Rows
 from jaxins.engine.series import Bands
 from jaxins.engine.totals import Numbers, motion_slopes, premium_slopes, value_slopes
@@ -35,13 +35,13 @@ def total_slopes(
     bands: Bands,
     rates: np.ndarray,
     shape: Shape,
-    segments: Int[np.ndarray, " policies"],
+    splits: Int[np.ndarray, " policies"],
     advance: Advance | None,
 ) -> dict[int, dict[str, Float[np.ndarray, "3 ..."]]]:
-    """For each segment: the slopes of the total premium, of its direct part, and of the value.
+    """For each split: the slopes of the total premium, of its direct part, and of the value.
 
     `rates` are the policies' break-even rates, which their series gave in these `bands`.
-    `segments` number the parts of the book that are to have totals of their own.
+    `splits` number the parts of the book that are to have totals of their own.
     """
     widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
     assumptions = with_motion(assumptions)
@@ -57,12 +57,12 @@ def total_slopes(
     def of_premiums() -> dict[int, Numbers]:
         plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
         solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
-        found = _summed_by_segment(
+        found = _summed_by_split(
             lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),
             plan.layout,
             plan.places,
             weights,
-            segments,
+            splits,
             advance,
         )
         if paid.all():  # Then `of_values` gives all of the value's slopes.
@@ -70,17 +70,15 @@ def total_slopes(
         return found
 
     def of_values(looked_up: bool) -> dict[int, Numbers]:
-        own, own_segments = model_points_by(
-            *select((rows, segments), paid & (on_tables == looked_up))
-        )
+        own, own_splits = model_points(*select((rows, splits), paid & (on_tables == looked_up)))
         solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
         layout, places = Layout.of(assumptions, own, on_tables=looked_up)
-        found = _summed_by_segment(
+        found = _summed_by_split(
             lambda layout, weights: solve(layout.block(own), weights),
             layout,
             places,
             own.count * own.sum_insured,
-            own_segments,
+            own_splits,
         )
         return jax.tree.map(lambda x: np.stack([0 * x, 0 * x, x]), found)
 
@@ -93,36 +91,36 @@ def total_slopes(
     )
     release_memory()
 
-    def of_segment(segment: int) -> Numbers:
-        parts = [part[segment] for part in (premiums, *values) if segment in part]
+    def of_split(split: int) -> Numbers:
+        parts = [part[split] for part in (premiums, *values) if split in part]
         totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
         for part, by_scalar in of_motion.items():
             for path, slopes in by_scalar.items():
                 totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
         return {path: totals[path] for path in paths}
 
-    return {segment: of_segment(segment) for segment in premiums}
+    return {split: of_split(split) for split in premiums}
 
 
-def _summed_by_segment(
+def _summed_by_split(
     function: Callable[..., Numbers],
     layout: Layout | CellLayout,
     places: Int[np.ndarray, " policies"],
     weights: Float[np.ndarray, " policies"],
-    segments: Int[np.ndarray, " policies"],
+    splits: Int[np.ndarray, " policies"],
     advance: Advance | None = None,
 ) -> dict[int, Numbers]:
-    """Each segment runs only the blocks that hold its policies, and the others there weigh 0.
+    """Each split runs only the blocks that hold its policies, and the others there weigh 0.
 
     All share one layout, and so one compiled program.
     """
     size, found = layout.policies[0].size, {}
-    for segment, members in members_of(segments).items():
+    for split, members in members_of(splits).items():
         blocks, within = np.divmod(places[members], size)
         is_needed = np.bincount(blocks, minlength=len(layout.policies)) > 0
         own_layout = jax.tree.map(operator.itemgetter(is_needed), layout)
         own_places = (np.cumsum(is_needed) - 1)[blocks] * size + within
-        found[segment] = summed_over_blocks(
+        found[split] = summed_over_blocks(
             function, own_layout, own_places, weights[members], advance
         )
     return found
