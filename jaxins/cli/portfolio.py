@@ -98,15 +98,12 @@ class Job:
         self.rows, self.left_out, self._failed = 0, 0, 0
         self._ended: collections.Counter[str] = collections.Counter()
         self._problems: list[str] = []
-        classes = (
-            *self.basis.class_columns,
-            *self._options.class_columns,
-            *Products.of(self.contract, self._options).class_columns,
-        )
+        products = Products.of(self.contract, self._options)
+        classes = *self.basis.class_columns, *self._options.class_columns, *products.class_columns
         found = known_columns(
             without_ignored(self._next.frame.columns, files.ignored),
             classes,
-            self.basis.factor_columns,
+            (*self.basis.factor_columns, *products.columns_read),
         )
         found |= recognise(
             self._next.frame.columns, {standard_name(x): Field(CODE) for x in needed}

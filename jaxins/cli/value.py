@@ -80,11 +80,17 @@ def value(
             by=grouping.columns,
         )
         groups = Breakdown(job, grouping, Totals(files.ignored), reported=report is not None)
+        flows_by = job.by if cash_flows else ()  # A report plots the whole book's.
         with job.writing(out) as write:
 
             def value_batch(batch: "PolicyFile") -> None:
                 found = Valuation.of(
-                    job.basis, batch.frame, job.contract, job.options, with_flows=wants_flows
+                    job.basis,
+                    batch.frame,
+                    job.contract,
+                    job.options,
+                    with_flows=wants_flows,
+                    by=flows_by,
                 )
                 job.note(batch, found.policies)
                 groups.add(batch.frame, found.policies)
@@ -96,7 +102,7 @@ def value(
             job.for_each_batch("Valuing", value_batch)
         if cash_flows is not None:
             with job.writing(cash_flows) as write_flows:
-                write_flows(cash_flow_table(flows, step))
+                write_flows(cash_flow_table(flows, step, flows_by))
         groups.write_summary()
     totals, titles = groups.whole, titles_of(groups.amounts)
 

@@ -82,7 +82,7 @@ class Sensitivities:
     @functools.cached_property
     def total(self) -> pl.DataFrame:
         """Over all priced policies, times `policy_count`, with the largest effect of 1% first."""
-        return self._total_by(np.zeros(len(self._priced.status), int)).drop("segment")
+        return self._total_by(np.zeros(len(self._priced.status), int)).drop("split")
 
     @functools.cached_property
     def at_shifted_interest(self) -> np.ndarray:
@@ -110,14 +110,14 @@ class Sensitivities:
     def _repr_html_(self) -> str:
         return self.total._repr_html_()
 
-    def _total_by(self, segments: Int[np.ndarray, " policies"]) -> pl.DataFrame:
-        """`total` for each `segment` of the book."""
+    def _total_by(self, splits: Int[np.ndarray, " policies"]) -> pl.DataFrame:
+        """`total` for each `split` of the book."""
         solved = [block for group in self._groups for block in group.solved]
         one_by_one = pl.concat(self._long(solved, weighted=True))
-        own_segments = pl.Series(segments[one_by_one["row"].to_numpy()], dtype=pl.Int64)
-        in_bulk = [table for group in self._groups for table in group.totals_by(segments)]
-        long = pl.concat([one_by_one.with_columns(row=own_segments), *in_bulk], how="diagonal")
-        summed = self._summed(long.rename({"row": "segment"}), ["segment"])
+        own_splits = pl.Series(splits[one_by_one["row"].to_numpy()], dtype=pl.Int64)
+        in_bulk = [table for group in self._groups for table in group.totals_by(splits)]
+        long = pl.concat([one_by_one.with_columns(row=own_splits), *in_bulk], how="diagonal")
+        summed = self._summed(long.rename({"row": "split"}), ["split"])
         return _added(summed.sort("label").drop("label"))
 
     def _long(self, blocks: list[PolicySlopes], weighted: bool) -> Iterator[pl.DataFrame]:
@@ -160,17 +160,17 @@ class SensitivityTotals:
         """`keys` are the `group_keys` of its policies."""
         if not keys.width:
             sums = pl.concat([self._sums, found.total], how="diagonal")
-            self._sums = _added(sums.with_columns(segment=0, highest="at")).drop("segment")
+            self._sums = _added(sums.with_columns(split=0, highest="at")).drop("split")
             return
         # The rows so far are numbered anew, since this batch may bring further groups.
         all_keys = pl.concat([self._keys, keys], how="diagonal_relaxed")
         groups, numbers = numbered(all_keys)
-        earlier, segments = np.split(numbers, [self._keys.height])
-        parts = [found._total_by(segments)]
+        earlier, splits = np.split(numbers, [self._keys.height])
+        parts = [found._total_by(splits)]
         if len(earlier):
-            parts.append(self._sums.with_columns(segment=earlier))
+            parts.append(self._sums.with_columns(split=earlier))
         sums = _added(pl.concat(parts, how="diagonal").with_columns(highest="at"))
-        self._keys, self._sums = groups[sums["segment"]], sums.drop("segment")
+        self._keys, self._sums = groups[sums["split"]], sums.drop("split")
 
     @property
     def table(self) -> pl.DataFrame:
@@ -178,13 +178,13 @@ class SensitivityTotals:
 
 
 def _added(table: pl.DataFrame) -> pl.DataFrame:
-    """A row for each segment and entry, with each segment's largest effects first."""
+    """A row for each split and entry, with each split's largest effects first."""
     at, highest = pl.col("at"), pl.col("highest")
     same = (at.null_count() == 0) & (highest.max() - at.min() <= 1e-12 * at.min().abs())
     return (
-        table.group_by("segment", "parameter", "entry", maintain_order=True)
+        table.group_by("split", "parameter", "entry", maintain_order=True)
         .agg(pl.when(same).then(at.min()), pl.exclude("at", "highest").sum())
-        .sort("segment", -pl.col("premium_per_percent").abs(), maintain_order=True)
+        .sort("split", -pl.col("premium_per_percent").abs(), maintain_order=True)
     )
 
 

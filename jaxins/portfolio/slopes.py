@@ -130,18 +130,18 @@ class GroupSlopes:
         self.others = functools.cache(with_settings(lambda: self._own_slopes(in_bulk, None)))
         self._bulk_slopes_later = with_settings(self._bulk_slopes)
 
-    def totals_by(self, segments: Int[np.ndarray, " book"]) -> list[pl.DataFrame]:
-        """Like `totals`, for each segment of the book. Their `row` is its number."""
+    def totals_by(self, splits: Int[np.ndarray, " book"]) -> list[pl.DataFrame]:
+        """Like `totals`, for each split of the book. Their `row` is its number."""
         if self._bulk is None:
             return []
-        own = segments[self.group.members][self._bulk.members]
+        own = splits[self.group.members][self._bulk.members]
         if (own == own[0]).all():
             return [table.with_columns(row=pl.lit(own[0], pl.Int64)) for table in self.totals]
         found = self._bulk_slopes_later(self._bulk, own, None)
         return [
             table
-            for segment, members in members_of(own).items()
-            for table in self._tables(segment, found[segment], select(self._bulk.rows, members))
+            for split, members in members_of(own).items()
+            for table in self._tables(split, found[split], select(self._bulk.rows, members))
         ]
 
     def at_shifted_interest(self) -> list[Priced]:
@@ -168,27 +168,27 @@ class GroupSlopes:
         if not members.any():
             return
         bulk = _Bulk(members, select(given, members), select(series.bands, members), series.shape)
-        one_segment = np.broadcast_to(0, members.sum())
-        find = functools.partial(self._bulk_slopes, bulk, one_segment, advance)
-        by_segment = at_once(find, self._repriced)[0] if reprice_now else find()
-        if all(np.isfinite(slopes).all() for slopes in by_segment[0].values()):
-            self._bulk, self.totals = bulk, self._tables(0, by_segment[0], bulk.rows)
+        one_split = np.broadcast_to(0, members.sum())
+        find = functools.partial(self._bulk_slopes, bulk, one_split, advance)
+        by_split = at_once(find, self._repriced)[0] if reprice_now else find()
+        if all(np.isfinite(slopes).all() for slopes in by_split[0].values()):
+            self._bulk, self.totals = bulk, self._tables(0, by_split[0], bulk.rows)
 
     def _bulk_slopes(
-        self, bulk: _Bulk, segments: Int[np.ndarray, " members"], advance: Advance | None
+        self, bulk: _Bulk, splits: Int[np.ndarray, " members"], advance: Advance | None
     ) -> dict[int, dict[str, np.ndarray]]:
         assumptions, rates = self.group.assumptions, self.priced.rates[bulk.members]
         return total_slopes(
-            assumptions, self._paths, bulk.rows, bulk.bands, rates, bulk.shape, segments, advance
+            assumptions, self._paths, bulk.rows, bulk.bands, rates, bulk.shape, splits, advance
         )
 
-    def _tables(self, segment: int, found: dict[str, np.ndarray], rows: Rows) -> list[pl.DataFrame]:
+    def _tables(self, split: int, found: dict[str, np.ndarray], rows: Rows) -> list[pl.DataFrame]:
         """One for each array of parameters."""
         tables = []
         for (path, slopes), entries in zip(
             found.items(), self._entries(rows, in_total=True), strict=True
         ):
-            columns = {"row": segment, "label": entries.labels, "at": entries.values}
+            columns = {"row": split, "label": entries.labels, "at": entries.values}
             if path in expense_terms():  # Each policy has its own.
                 amounts = entries.values * (rows.sum_insured[:, None] if entries.is_amount else 1)
                 slopes, (premium, _, value) = slopes[:, 0], slopes[:, 1] / 100

@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+import jaxins as ji
+from jaxins.cli.book import InForceOptions
 from jaxins.io import grids
 from jaxins.io import policies as policy_files
 from jaxins.io.reading import Reading
@@ -121,6 +123,32 @@ def test_a_key_is_not_warned_of_as_unused(run):
     assert "the column rating is not used" in run("value", "")[1]
     code, printed = run("value", "--by rating --strict")
     assert code == 0 and "Not used none" in " ".join(printed.split())
+
+
+def test_cash_flows_are_split_too(run):
+    assert run("value", "--by sales_region --cash-flows f.csv --report r.html")[0] == 0
+    flows = pl.read_csv("f.csv")
+    assert flows["sales_region"].to_list() == ["east", "north", "south", None]
+    for column, amounts in (("in_force", 1), ("premiums", PREMIUMS), ("claims", SUMS / 100)):
+        np.testing.assert_allclose(flows[column], by_region(amounts), 1e-9)
+
+
+def test_a_users_payments_are_in_every_total(run, monkeypatch):
+    """Half of each claim is recovered, and a payment has the name of a title."""
+    payments = {
+        "recoveries": ji.Payment("death", "-0.5 * cover", kind="reinsurance"),
+        "policies": ji.Payment("expiry", 1.0),
+    }
+    real = InForceOptions.build
+    monkeypatch.setattr(InForceOptions, "build", lambda *x: real(*x) | {"payments": payments})
+    code, printed = run("value", "--by sales_region --summary s.csv --report r.html")
+    found, gross = pl.read_csv("s.csv"), PREMIUMS - SUMS / 100 - 0.99
+    assert code == 0
+    np.testing.assert_allclose(found["value_gross"], by_region(gross), 1e-9)
+    np.testing.assert_allclose(found["pv_recoveries"], by_region(-SUMS / 200), 1e-9)
+    for shown in (" ".join(printed.split()), Path("r.html").read_text("utf-8")):
+        assert "Recoveries" in shown and "Policies (pv_policies)" in shown
+    assert f"Value gross of reinsurance {gross @ COUNTS:,.2f}" in " ".join(printed.split())
 
 
 def test_ignored_counts_weigh_nothing(run):

@@ -77,6 +77,14 @@ def test_a_key_gives_way_to_a_total_of_its_name():
     assert found.select("input_sum_insured", "sum_insured").row(1) == (2000, 20_000)
 
 
+def test_cash_flows_have_the_groups_of_a_summary():
+    """A column `rating` would be warned of, if nothing used it."""
+    book = pl.DataFrame(SMALL).head(4).with_columns(rating=pl.Series(["10", None, "2", "10"]))
+    flows = ji.portfolio_cash_flows(FLAT, book, contract=ONE_YEAR, by="rating")
+    assert flows["rating"].to_list() == ["2", "10", None]
+    assert flows["premiums"].to_list() == pytest.approx([2000, 106, 250])
+
+
 def test_a_check_counts_and_heeds_what_it_was_told_to_ignore():
     for ignore, policies in (((), [101, 10, 2]), (["num_policies"], [2, 1, 1])):
         checked = ji.check_portfolio(FLAT, SMALL, contract=ONE_YEAR, ignore=ignore)
