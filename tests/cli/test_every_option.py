@@ -128,7 +128,7 @@ OTHERWISE = {("rates", "--by"): "sex=M,F"}
 NOT_FOR_RESULTS = {
     *("--out", "--report", "--cash-flows", "--per-policy", "--parameters", "--experience", "--top"),
     *("--ranges", "--strict", "--keep-going", "--device", "--float32"),
-    *("--coordinator", "--processes", "--process-id"),
+    *("--summary", "--coordinator", "--processes", "--process-id"),
     "--lowest",  # A limit need not bind, and the scale says which do. See `test_prices.py`.
     # These only allow for a file's notation. `test_file_forms.py` has the files that need them.
     *("--decimal", "--dates", "--totals", "--encoding", "--bands"),
@@ -161,6 +161,8 @@ def outcome(jaxins):
             return None
         if "o.toml" in command:
             return Path("o.toml").read_text()
+        if ", by issue_age\n" in printed:  # With no --summary, the groups' totals are printed.
+            return printed
         if command.startswith("check") or "--compare" in command:  # It tells, and does not compute.
             return printed
         return pl.read_csv("o.csv").select(pl.selectors.numeric()).fill_null(0).to_numpy()
