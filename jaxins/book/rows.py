@@ -32,8 +32,8 @@ def select(columns: Any, rows: Any) -> Any:
     return jax.tree.map(cut, columns, is_leaf=lambda node: isinstance(node, Pattern))
 
 
-def model_points(rows: Rows, segments: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """Fewer rows with the same totals in each segment of the book, and their segments.
+def model_points(rows: Rows, splits: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """Fewer rows with the same totals in each split of the book, and their splits.
 
     One stands for all policies that differ only in their amounts. A payment of the user's need not
     be linear in those, so its policies must agree in them too.
@@ -44,7 +44,7 @@ def model_points(rows: Rows, segments: np.ndarray) -> tuple[Rows, np.ndarray]:
     others = {name: x for name, x in rows.terms.items() if name not in money}
     patterns = [pattern.row for pattern in rows.patterns.values()]
     sizes = where_size_matters(rows, rows.sum_insured, rows.premium_rate, *money.values())
-    keys = rows.lives, rows.duration, rows.timing, prices, others, patterns, sizes, segments
+    keys = rows.lives, rows.duration, rows.timing, prices, others, patterns, sizes, splits
     first, point = kinds_of(keys)
     points, amounts = select(rows, first), rows.count * rows.sum_insured
     count, insured = (np.bincount(point, x) for x in (rows.count, amounts))
@@ -63,7 +63,7 @@ def model_points(rows: Rows, segments: np.ndarray) -> tuple[Rows, np.ndarray]:
         reference_rate=mean(rows.reference_rate),
         terms=points.terms | {name: mean(x) for name, x in money.items()},
     )
-    return points, segments[first]
+    return points, splits[first]
 
 
 def without_patterns(rows: Rows) -> Rows:

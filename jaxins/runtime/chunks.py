@@ -155,32 +155,32 @@ def summed_over_blocks(
     shape: tuple[int, ...],
     places: np.ndarray,
     weights: np.ndarray,
-    segments: np.ndarray,
+    splits: np.ndarray,
     advance: Advance | None = None,
 ) -> dict[int, PyTree]:
-    """For each segment of the rows, add up a function of each block's layout and rows' weights.
+    """For each split of the rows, add up a function of each block's layout and rows' weights.
 
     The rows have their `places` in an array of this `shape`, blocks first. A block runs once for
-    each segment that has rows in it, and all its other rows then have no weight.
+    each split that has rows in it, and all its other rows then have no weight.
     """
-    placed, segment_at = np.zeros(shape), np.zeros(shape, np.int32)
-    placed.ravel()[places], segment_at.ravel()[places] = weights, segments
-    count = int(segments.max()) + 1
-    runs = np.flatnonzero(np.bincount(places // placed[0].size * count + segments))
+    placed, split_at = np.zeros(shape), np.zeros(shape, np.int32)
+    placed.ravel()[places], split_at.ravel()[places] = weights, splits
+    count = int(splits.max()) + 1
+    runs = np.flatnonzero(np.bincount(places // placed[0].size * count + splits))
 
-    def run(block: np.ndarray, segment: np.ndarray) -> PyTree:
+    def run(block: np.ndarray, split: np.ndarray) -> PyTree:
         own = jax.tree.map(operator.itemgetter(block), layout)
-        return function(own, placed[block] * (segment_at[block] == segment))
+        return function(own, placed[block] * (split_at[block] == split))
 
     totals: dict[int, PyTree] = {}
     progress = shared_out(advance, len(places), len(runs))
     for first in range(0, len(runs), _BLOCKS_AT_ONCE):
         blocks, owners = np.divmod(runs[first : first + _BLOCKS_AT_ONCE], count)
         found = map_chunks(run, (blocks, owners), None, progress)
-        for segment in np.unique(owners).tolist():
-            own = jax.tree.map(operator.itemgetter(owners == segment), found)
+        for split in np.unique(owners).tolist():
+            own = jax.tree.map(operator.itemgetter(owners == split), found)
             more = jax.tree.map(lambda x: x.sum(axis=0, dtype=float), own)
-            totals[segment] = (
-                jax.tree.map(np.add, totals[segment], more) if segment in totals else more
+            totals[split] = (
+                jax.tree.map(np.add, totals[split], more) if split in totals else more
             )
     return totals
