@@ -80,9 +80,13 @@ class Job:
         self.audit, self._purpose, self._checks = Audit(), purpose, checks
         self.options: Any = in_force.build(files) | {"ignore": files.ignored, "audit": self.audit}
         self._options = Options(**self.options)
+        products = Products.of(self.contract, self._options)
         dated = bool(in_force.valuation_date or getattr(self.basis, "table_year", None))
         self._batches = policy_batches(
-            source.portfolio, Reading(**files.main()), "needed" if dated else "unused"
+            source.portfolio,
+            Reading(**files.main()),
+            "needed" if dated else "unused",
+            products.columns_read,
         )
         self._next: PolicyFile | None = next(self._batches)
         files.warn_of_unused()
@@ -93,12 +97,12 @@ class Job:
         classes = (
             *self.basis.class_columns,
             *self._options.class_columns,
-            *Products.of(self.contract, self._options).class_columns,
+            *products.class_columns,
         )
         found = known_columns(
             without_ignored(self._next.frame.columns, files.ignored),
             classes,
-            self.basis.factor_columns,
+            (*self.basis.factor_columns, *products.columns_read),
         )
         found |= recognise(
             self._next.frame.columns, {standard_name(x): Field(CODE) for x in needed}

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,7 +19,7 @@ from jaxins.fields.lookalikes import judge_headers
 from jaxins.fields.names import Field, names_in, recognise
 from jaxins.fields.numbers import field_of, plain_numbers, states_scale
 from jaxins.fields.policies import without_ignored
-from jaxins.fields.policy import CLASS_FIELDS, POLICY, STANDING, lacking, require
+from jaxins.fields.policy import CLASS_FIELDS, POLICY, STANDING, class_field, lacking, require
 from jaxins.fields.spellings import derive, spelt
 from jaxins.fields.units import AMOUNT_A_YEAR, header_factors, split_header
 from jaxins.io.dates import Dates
@@ -88,14 +88,17 @@ def read_policies(path: PathLike, **reading: Any) -> pl.DataFrame:
     return frame
 
 
-def policy_batches(path: Path, reading: Reading, dates: DateUse) -> Iterator[PolicyFile]:
+def policy_batches(
+    path: Path, reading: Reading, dates: DateUse, numeric: Collection[str] = ()
+) -> Iterator[PolicyFile]:
     """Batches are large, because each has its cohorts followed anew.
 
     Later ones are half the size of the first, which leaves room for the programs compiled for it.
+    The further columns that are `numeric` follow the file's decimal mark, as its fields do.
     """
     waiting: list[PolicyFile] = []
     share = 1.0
-    for part in _Reader(path, reading, dates).parts():
+    for part in _Reader(path, reading, dates, numeric).parts():
         rows = part.frame.height + sum(x.frame.height for x in waiting)
         size = sum(x.frame.estimated_size() for x in waiting)
         if waiting and max(rows / BATCH_ROWS, size / _BATCH_BYTES) > share:
@@ -129,8 +132,9 @@ def _warn_of_title(sheet: Sheet, headers: dict[str, str]) -> None:
 class _Reader:
     """One file's batches. What the first of them settles, it keeps for the rest."""
 
-    def __init__(self, path: Path, reading: Reading, date_use: DateUse):
+    def __init__(self, path: Path, reading: Reading, date_use: DateUse, numeric: Collection[str]):
         self.path, self.reading, self.date_use = path, reading, date_use
+        self.numeric = {name: class_field(name) for name in numeric if name not in POLICY}
         self.numbers = Numbers(reading, self._anew)
         self.dates = Dates(reading.dates, self._anew)
         self.audit, self.left_out = Audit(), 0
@@ -189,6 +193,9 @@ class _Reader:
             added |= {
                 header: self._in_plain_form(sheet, header) for header in derived.sources[name]
             }
+        others = [x for x in wanted if x not in (*headers.values(), *standing.values())]
+        for header in recognise(others, self.numeric).values():
+            added.setdefault(header, self._in_plain_form(sheet, header))
         self.left_out += sheet.left_out
         return PolicyFile(
             frame.with_columns(**added),

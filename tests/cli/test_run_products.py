@@ -171,6 +171,16 @@ def test_payments_need_no_products(office):
     assert column("pv_levy") == pytest.approx([10] * 3)
 
 
+def test_a_column_that_a_payment_reads_is_used_in_the_files_own_notation(office):
+    Path("b.csv").write_text(
+        "product;issue_age;sex;sum_insured;premium;duration;Retention\n"
+        "T4;40;F;3000;30,5;0;1.000\nT4;40;F;3000;30,5;0;2500,5\nT4;40;F;3000;30,5;0;\n"
+    )
+    assert "Not used  none" in office(f"value b.csv {RUN} --out o.csv")
+    ceded = np.array(column("pv_ceded"))
+    np.testing.assert_allclose(ceded / ceded[2] * 2400, [2000, 499.5, 2400])
+
+
 def test_a_default_that_reaches_no_product_is_told(office):
     edit("[products.T4]", "[products.T4]\npremium_expense = 0\nterm = 4")
     edit("[products.ROP3]", '[products.ROP3]\npayments.tax = { on = "issue", amount = 0 }')
