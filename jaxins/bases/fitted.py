@@ -67,7 +67,7 @@ class ClassModel(eqx.Module, ForClass):
     factors: tuple[Factor, ...] = eqx.field(static=True, default=())
 
     def __check_init__(self) -> None:
-        lapse = self.model and base_of(self.model)
+        lapse = None if self.model is None else base_of(self.model)
         if isinstance(lapse, AgeSteps) and not np.array_equal(
             lapse.edges, getattr(self.model.mortality, "edges", ())
         ):
@@ -125,7 +125,7 @@ class FittedModel(AbstractAssumptions):
         return isinstance(self.model.lapse, AbstractLapse)
 
     @property
-    def base_price(self) -> Any:
+    def base_price(self) -> Scalar | float:
         return self.model.lapse.reference if self.has_references else 1.0  # type: ignore[union-attr]
 
     @property

@@ -16,6 +16,7 @@ from jaxins.book.defaults import (
     stated_terms,
 )
 from jaxins.book.doubts import doubt_percentages, doubt_unused
+from jaxins.book.grouping import header_for
 from jaxins.book.groups import Group, grouped
 from jaxins.book.options import PRICING, Options, Purpose
 from jaxins.book.payments import with_payments
@@ -118,7 +119,9 @@ class Portfolio(NamedTuple):
         )
         time_matters = purpose.all_in_force or has_premium.any() or bool(options.valuation_date)
         as_given = rows._replace(duration=durations)
-        doubt_unused(unused, policies, as_given, products, stated, time_matters)
+        keys = {header_for(name, [*map(str, frame.columns)]) for name in options.grouped_by}
+        idle = [cells for cells in unused if cells.name not in keys]
+        doubt_unused(idle, policies, as_given, products, stated, time_matters)
 
         has_left, curve_from = exits > 0, purpose.curve_start(options)
         rows, groups = grouped(basis, policies, rows, payments, options.scale, curve_from, has_left)

@@ -21,7 +21,7 @@ _MONTH = "month from valuation"  # No key has such a name.
 _TODAY = -1  # The month in which those now in force count as issued.
 
 
-def splits_of(portfolio: Portfolio, by: By) -> tuple[pl.DataFrame, Index]:
+def segments_of(portfolio: Portfolio, by: By) -> tuple[pl.DataFrame, Index]:
     """The distinct keys, and each policy's row among them."""
     if not by_names(by):
         return pl.DataFrame(), np.broadcast_to(0, len(portfolio.policies))
@@ -29,8 +29,8 @@ def splits_of(portfolio: Portfolio, by: By) -> tuple[pl.DataFrame, Index]:
     taken = {"period", "in_force", "net_cash_flow", *_columns(with_built_in(portfolio.payments))}
     for name in taken.intersection(keys.columns):
         raise InputError(f"the cash flows have a column {name}, so the groups cannot be by it")
-    first, splits = kinds_of(keys.get_columns())
-    return keys[first], splits
+    first, segments = kinds_of(keys.get_columns())
+    return keys[first], segments
 
 
 def _columns(payments: Payments) -> list[str]:
@@ -44,20 +44,20 @@ def no_flows(keys: pl.DataFrame, payments: Payments) -> pl.DataFrame:
 
 
 def flows_by_month(
-    assumptions: AbstractAssumptions, rows: Rows, splits: Index, keys: pl.DataFrame
+    assumptions: AbstractAssumptions, rows: Rows, segments: Index, keys: pl.DataFrame
 ) -> pl.DataFrame:
-    """A row for each split and month in which anything happens."""
+    """A row for each segment and month in which anything happens."""
     payments, frames = with_built_in(assumptions.payments), []
-    in_force = np.bincount(splits, rows.count * (rows.duration >= 0))
-    for split, totals in cash_flows_of(assumptions, rows, splits).items():
+    in_force = np.bincount(segments, rows.count * (rows.duration >= 0))
+    for segment, totals in cash_flows_of(assumptions, rows, segments).items():
         totals = np.pad(totals, ((1, 0), (0, 0)))
         columns = dict(zip([*Movements._fields, *payments], totals.T, strict=True))
-        columns["issued"][0] = in_force[split]
+        columns["issued"][0] = in_force[segment]
         movements = {name: columns.pop(name) for name in Movements._fields}
         months = {_MONTH: _TODAY + np.arange(len(totals), dtype=np.int64)}
         frame = pl.DataFrame(months | movements | by_heading(payments, columns))
         frame = frame.filter(np.count_nonzero(totals, axis=1) > 0)
-        frames.append(keys[[split]].join(frame, how="cross") if keys.width else frame)
+        frames.append(keys[[segment]].join(frame, how="cross") if keys.width else frame)
     return pl.concat(frames)
 
 
