@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from jaxins.cli.options import OUTPUTS
 from jaxins.cli.run.keys import COMMANDS
 from jaxins.cli.run.merged import Run
 from jaxins.errors import InputError
@@ -282,3 +283,25 @@ def test_a_file_with_no_record_is_refused(office):
         Path(name).write_text("nothing")
     for path in [*Path().glob("*.*"), "office/data/book.csv"]:
         assert "no record" in office(f"value --run {path} --out o.csv", 1)
+
+
+def test_every_path_is_a_known_input_or_is_never_repeated():
+    """A new output that is not among the `OUTPUTS` would be replaced by a repeat."""
+    paths = {name for keys in COMMANDS.values() for name, key in keys.items() if key.kind is Path}
+    assert paths - {*OUTPUTS} == {"portfolio", "experience", "scale", "folder"}
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "project --issue-age 40 --class sex=M --term 2",
+        "reprice --issue-age 40 --class sex=M --term 2 --changes=-10%,0",
+        "rates --ages 40 --terms 1,2",
+        "stress --scenario flu:mortality=30% --by sex",
+    ],
+)
+def test_other_commands_repeat_too(office, monkeypatch, command):
+    office(f"{command} --run office/run.toml --out first.csv")
+    monkeypatch.chdir("office")
+    office(f"{command.split()[0]} --run ../first.csv --out o.csv")
+    assert Path("o.csv").read_text() == Path("../first.csv").read_text()
