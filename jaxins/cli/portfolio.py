@@ -86,9 +86,13 @@ class Job:
         self.audit, self._purpose, self._checks = Audit(), purpose, checks
         self.options: Any = in_force.build(files) | {"ignore": files.ignored, "audit": self.audit}
         self._options = Options(**self.options)
+        products = Products.of(self.contract, self._options)
         dated = bool(in_force.valuation_date or getattr(self.basis, "table_year", None))
         self._batches = policy_batches(
-            source.portfolio, Reading(**files.main()), "needed" if dated else "unused"
+            source.portfolio,
+            Reading(**files.main()),
+            "needed" if dated else "unused",
+            products.columns_read,
         )
         self._next: PolicyFile | None = next(self._batches)
         self.by = keys_in(self._next, by, implied=("issue_age", *implied))
@@ -98,7 +102,6 @@ class Job:
         self.rows, self.left_out, self._failed = 0, 0, 0
         self._ended: collections.Counter[str] = collections.Counter()
         self._problems: list[str] = []
-        products = Products.of(self.contract, self._options)
         classes = *self.basis.class_columns, *self._options.class_columns, *products.class_columns
         found = known_columns(
             without_ignored(self._next.frame.columns, files.ignored),

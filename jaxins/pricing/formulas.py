@@ -143,7 +143,7 @@ def _node(syntax: ast.expr, text: str, depth: int) -> _Node:
         case ast.Call(ast.Name("where"), [_, _, _] as arguments, []):
             return operation("where", *arguments)
     raise InputError(
-        f"the formula {text!r} cannot have {ast.get_source_split(text, syntax)!r}; it takes "
+        f"the formula {text!r} cannot have {ast.get_source_segment(text, syntax)!r}; it takes "
         "numbers, names, arithmetic, comparisons, min(a, b), max(a, b) and where(test, a, b)"
     )
 
