@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Int
 
+from jaxins.bases.assumptions import Lives
 from jaxins.book.rows import select
 from jaxins.book.schedules import level_pattern, times
 from jaxins.engine.rows import Rows, spelt_out
@@ -51,7 +52,12 @@ class CellPlan(NamedTuple):
         rows = _with_schedules_as_paths(rows)
         terms = rows.terms
         patterns = {name: pattern.row for name, pattern in rows.patterns.items()}
-        cohort_keys = bands, rows.lives[2:], rows.timing, patterns.get("premium_schedule")
+        cohort_keys = (
+            bands,
+            outside_bands(rows.lives),
+            rows.timing,
+            patterns.get("premium_schedule"),
+        )
         first, cell = kinds_of((cohort_keys, terms["term"], terms["premium_term"], patterns))
         cohort = kinds_of(select(cohort_keys, first))[1]
         cohort = ranks_by_largest(cohort, terms["term"][first])[cohort]
@@ -70,7 +76,18 @@ class CellPlan(NamedTuple):
     def cells(self, own: CellLayout) -> Cells:
         first, policies = own.policies[:, 0], self.rows._replace(patterns={})
         patterns = spelt_out(select(self.rows, first)).patterns
-        return Cells(select(policies, own.policies), select(self.bands, first), patterns, *own[1:])
+        return Cells(
+            select(policies, own.policies),
+            select(self.bands, first),
+            patterns,
+            own.cohort_of,
+            own.cohorts,
+        )
+
+
+def outside_bands(lives: Lives) -> Lives:
+    """All that tells cohorts apart, but for what a band can span."""
+    return lives._replace(age=None, multiplier=None)
 
 
 def _with_schedules_as_paths(rows: Rows) -> Rows:

@@ -24,7 +24,7 @@ from jaxins.runtime.packing import (
 
 _CHUNK, _POLICIES, _PATHS = 2048, 2**15, 512  # The most in a chunk, and in a block.
 _LAST_AGE = 135  # By when a whole-life policy has usually stopped counting. It only sorts them.
-_SHORT = 64  # If all terms are below this, or half of it, no later year is computed.
+_SHORT = 32, 64  # If all terms are below one of these, no later year is computed.
 
 
 class Layout(NamedTuple):
@@ -91,14 +91,19 @@ class Layout(NamedTuple):
             blocks.append((lines[own].T, items, column[items] * cohorts + line[items] - own[0]))
         paths, policies, path_of = map(np.stack, zip(*blocks, strict=True))
         jump_years = None if jump_years is None else jump_years[paths[:, 0]].swapaxes(1, 2)
-        years = None
-        if (longest := rows.terms["term"].max()) < _SHORT:
-            years = np.tile(np.arange(_SHORT // (1 + (longest < _SHORT / 2))), (len(paths), 1))
+        years = _few_years(rows.terms["term"].max(), len(paths))
         return cls(first[paths], policies, path_of, jump_years, years), places
 
     def block(self, rows: Rows) -> Block:
         paths, policies = (spelt_out(select(rows, x)) for x in (self.paths, self.policies))
         return Block(paths, policies, self.path_of, self.jump_years, self.years)
+
+
+def _few_years(longest_term: float, blocks: int) -> Int[np.ndarray, "blocks years"] | None:
+    for years in _SHORT:
+        if longest_term < years:
+            return np.tile(np.arange(years), (blocks, 1))
+    return None
 
 
 def _limits(

@@ -74,7 +74,7 @@ def read_rate_tables(entries: list[str] | None, files: FileOptions) -> dict[str,
     from jaxins.io.rate_tables import read_rates
 
     paths = distinct(pairs(entries, "--rates"), "--rates")
-    return {name: read_rates(path, **files.shared(name)) for name, path in paths.items()}
+    return {name: read_rates(path, name=name, **files.shared(name)) for name, path in paths.items()}
 
 
 def describe_rate_tables(entries: list[str] | None, policy_fee: float = 0.0) -> dict[str, str]:

@@ -110,7 +110,7 @@ class ProductRange:
         rates = {}
         for name, path in self.stated.by_code[code].rates.items():
             with self._at(f"products.{code}.rates.{name}"):
-                rates[name] = read_rates(path, **self.files.shared(name))
+                rates[name] = read_rates(path, name=name, **self.files.shared(name))
         return rates
 
     def _payments(self, product: StatedProduct, prefix: str) -> dict[str, "Payment"]:

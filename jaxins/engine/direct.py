@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxins.bases.anchoring import LEAST_REFERENCE
@@ -22,23 +21,13 @@ from jaxins.pricing.value import return_at
 from jaxins.status import Status, StatusCode, first_failure, nan_on_failure
 
 
-class Priced(NamedTuple):
+class Prices(NamedTuple):
     """Per policy and unit of sum insured: the break-even premium, and VAR at its own premium."""
 
     rates: Column
     returns: Column
     reference_rates: Column
     status: Index
-
-    @classmethod
-    def blank(cls, count: int) -> "Priced":
-        """Results for policies that are invalid until priced."""
-        rates, returns, references = np.full((3, count), np.nan)
-        return cls(rates, returns, references, np.full(count, Status.INVALID_INPUT, np.int8))
-
-    def fill(self, rows: np.ndarray, results: "Priced") -> None:
-        for whole, part in zip(self, results, strict=True):
-            whole[slice(None) if len(part) == len(whole) else rows] = part
 
 
 class Style(NamedTuple):
@@ -93,7 +82,7 @@ def solved_parts(
 
 
 @eqx.filter_vmap(in_axes=(None, None, None, 0))
-def solved_price(assumptions: AbstractAssumptions, style: Style, values: bool, row: Rows) -> Priced:
+def solved_price(assumptions: AbstractAssumptions, style: Style, values: bool, row: Rows) -> Prices:
     case, status = case_of(assumptions, row, style)
     zero, value, reference = smallest_zero(case), jnp.array(jnp.nan), row.reference_rate
     rate, solved = zero.premium / case.contract.sum_insured, zero.status
@@ -108,4 +97,4 @@ def solved_price(assumptions: AbstractAssumptions, style: Style, values: bool, r
         value, valued = value_of(case, row, jnp.where(has_premium, row.premium_rate, 0.01))
         value = jnp.where(has_premium, nan_on_failure(value, status), jnp.nan)
         found = first_failure(status, valued * has_premium, solved)
-    return Priced(nan_on_failure(rate, found), value, reference, found)
+    return Prices(nan_on_failure(rate, found), value, reference, found)

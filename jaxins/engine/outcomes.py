@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.cohorts import (
@@ -24,7 +24,7 @@ class Change(NamedTuple):
 
     from_year: int
     years: int = 1
-    blind: Any = np.False_  # Whether mortality stays as it is at the reference premium.
+    blind: Bool[Any, ""] = np.False_  # Whether mortality stays as it is at the reference premium.
 
 
 def block_outcomes(

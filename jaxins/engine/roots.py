@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 from numpy.polynomial import chebyshev
 
 from jaxins.bases.assumptions import AbstractAssumptions
@@ -47,7 +47,7 @@ class _Trial(NamedTuple):
     lower: Column
     upper: Column
     done: Array
-    steps: Any
+    steps: Int[Any, ""]
 
 
 def block_roots(assumptions: AbstractAssumptions, nodes: Nodes, cells: Cells) -> Roots:

@@ -31,12 +31,12 @@ Nodes = tuple[int, int]
 class Bands(NamedTuple):
     """The ages, log multipliers and levels that a series covers, each as a middle and a radius."""
 
-    age: Any
-    age_radius: Any
-    log_multiplier: Any
-    multiplier_radius: Any
-    level: Any
-    level_radius: Any
+    age: Column
+    age_radius: Column
+    log_multiplier: Column
+    multiplier_radius: Column
+    level: Column
+    level_radius: Column
 
 
 class Cells(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.decrements import YearForces
@@ -22,13 +22,28 @@ from jaxins.pricing.payments import Payment, Payments
 
 _NEARLY_ALL = 1 - 1e-6
 
+PerScenario = Float[Any, "*scenarios"]
+
+
+class Changes(NamedTuple):
+    """The numbers of a `Scenario`, or of several as columns."""
+
+    mortality: PerScenario
+    extra_mortality: PerScenario
+    lapse: PerScenario
+    largest_lapse_fall: PerScenario
+    mass_lapse: PerScenario
+    expenses: PerScenario
+    inflation: PerScenario
+    interest: PerScenario
+
 
 class Shocks(NamedTuple):
-    """Scenarios' fields as columns. The first changes nothing."""
+    """The first scenario changes nothing."""
 
-    fields: dict[str, Float[Any, " scenarios"]]
-    culls: Float[Any, " cohorts"]  # The shares of the healthiest that leave,
-    cohort: Any  # and which of them each scenario has.
+    changes: Changes
+    culls: Float[Any, " culls"]  # The shares of the healthiest that leave,
+    cull_of: Int[Any, " scenarios"]  # and which of them each scenario has.
 
 
 def block_liabilities(
@@ -39,18 +54,18 @@ def block_liabilities(
     payments = with_built_in(assumptions.payments)
     by_cull = forces.reshape(*forces.shape[:2], len(shocks.culls), -1)
 
-    def scenario(inputs: tuple[dict[str, Scalar], Array]) -> Array:
+    def scenario(inputs: tuple[Changes, Array]) -> Array:
         shock, cull = inputs
-        force = shifted(assumptions.interest.force, shock["interest"])
+        force = shifted(assumptions.interest.force, shock.interest)
         interest = eqx.tree_at(lambda interest: interest.force, assumptions.interest, force)
         shocked = functools.partial(_shocked, shock)
-        paths = _with_more_inflation(block.paths, shock["inflation"])
+        paths = _with_more_inflation(block.paths, shock.inflation)
         discounted = discounted_of(
             by_cull[:, :, cull], interest, block._replace(paths=paths), shocked
         )
         return each_chunk(functools.partial(_liability, shock, discounted, payments), block)
 
-    return jnp.moveaxis(jax.lax.map(scenario, (shocks.fields, shocks.cohort)), 0, -1)
+    return jnp.moveaxis(jax.lax.map(scenario, (shocks.changes, shocks.cull_of)), 0, -1)
 
 
 def _with_more_inflation(rows: Rows, more: Scalar) -> Rows:
@@ -61,9 +76,9 @@ def _with_more_inflation(rows: Rows, more: Scalar) -> Rows:
     return rows._replace(timing=rows.timing._replace(inflation=raised))
 
 
-def _shocked(shock: dict[str, Scalar], forces: YearForces, rows: Rows, year: Index) -> YearForces:
+def _shocked(shock: Changes, forces: YearForces, rows: Rows, year: Index) -> YearForces:
     def of_lapse(rates: Array) -> Array:
-        return rates + jnp.maximum(rates * shock["lapse"], -shock["largest_lapse_fall"])
+        return rates + jnp.maximum(rates * shock.lapse, -shock.largest_lapse_fall)
 
     # The share of what is left of the policy year that lies within the next twelve months.
     start = jnp.maximum(year, rows.duration)
@@ -71,14 +86,14 @@ def _shocked(shock: dict[str, Scalar], forces: YearForces, rows: Rows, year: Ind
     soon = jnp.clip((rows.duration + 1 - start) / jnp.where(left > 0, left, jnp.inf), 0, 1)
 
     rates = jax.tree.map(lambda force: -jnp.expm1(-force), forces)
-    deaths = rates.mortality * (1 + shock["mortality"]) + shock["extra_mortality"] * soon
+    deaths = rates.mortality * (1 + shock.mortality) + shock.extra_mortality * soon
     shocked = YearForces(deaths, of_lapse(rates.lapse))
     if rates.leaving is not None:
         # Deaths in grace are counted for each life that stays, so a very few must.
         leaving = jnp.minimum(of_lapse(rates.leaving), jnp.maximum(rates.leaving, _NEARLY_ALL))
         shocked = shocked._replace(
             leaving=jnp.where(year > rows.duration, leaving, rates.leaving),
-            in_grace=rates.in_grace * (1 + shock["mortality"]),
+            in_grace=rates.in_grace * (1 + shock.mortality),
         )
 
     def as_force(shocked: Array, rate: Array, force: Array) -> Array:
@@ -89,20 +104,20 @@ def _shocked(shock: dict[str, Scalar], forces: YearForces, rows: Rows, year: Ind
 
 
 def _liability(
-    shock: dict[str, Scalar], discounted: Discounted, payments: Payments, rows: Rows, path_of: Index
+    shock: Changes, discounted: Discounted, payments: Payments, rows: Rows, path_of: Index
 ) -> Array:
     has_own_rate = False if rows.timing.inflation is None else rows.timing.inflation != 0
-    rows = _with_more_inflation(rows, shock["inflation"])
+    rows = _with_more_inflation(rows, shock.inflation)
 
     def multiple(payment: Payment, year: Index) -> Array | float:
         """An expense that is an amount grows on each anniversary, unless its own rate has risen."""
         if payment.kind != "expense":
             return 1.0
         if payment.reads_premium or payment.on == "issue":
-            return 1 + shock["expenses"]
-        step = jnp.where(has_own_rate & payment.inflates, 0.0, jnp.log1p(shock["inflation"]))
+            return 1 + shock.expenses
+        step = jnp.where(has_own_rate & payment.inflates, 0.0, jnp.log1p(shock.inflation))
         anniversaries = jnp.maximum(year - jnp.floor(rows.duration.clip(0)), 0)
-        return (1 + shock["expenses"]) * jnp.exp(step * anniversaries)
+        return (1 + shock.expenses) * jnp.exp(step * anniversaries)
 
     def shocked_outgo(values: ByPayment, year: Index) -> Array:
         shocked = {name: x * multiple(payments[name], year) for name, x in values.items()}
@@ -112,5 +127,5 @@ def _liability(
     # Those who leave at once are paid as a lapse just before the valuation date would be.
     policy, last_year = rows.policy(), jnp.maximum(jnp.ceil(rows.duration) - 1, 0).astype(int)
     on_lapse = {n: x.due(policy, last_year) for n, x in payments.items() if x.on == "lapse"}
-    share = shock["mass_lapse"] * (rows.duration >= 0)
+    share = shock.mass_lapse * (rows.duration >= 0)
     return share * shocked_outgo(on_lapse, last_year) / rows.sum_insured + (1 - share) * staying

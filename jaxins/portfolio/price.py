@@ -8,10 +8,10 @@ import numpy as np
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.book.methods.premiums import price_rows
+from jaxins.book.methods.priced import Priced
 from jaxins.book.options import BookOptions, Options
 from jaxins.book.portfolio import Portfolio
 from jaxins.book.products import Contracts
-from jaxins.engine.direct import Priced
 from jaxins.model.model import Model
 from jaxins.runtime.devices import on_platform
 

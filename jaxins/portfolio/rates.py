@@ -11,10 +11,10 @@ import polars as pl
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.book.methods.premiums import price_with_fee
+from jaxins.book.methods.priced import Priced
 from jaxins.book.options import Options
 from jaxins.book.portfolio import Portfolio
 from jaxins.book.products import Contracts, Product, Products
-from jaxins.engine.direct import Priced
 from jaxins.errors import InputError, listing, warn
 from jaxins.fields.codes import class_name
 from jaxins.fields.policy import standard_name

@@ -12,10 +12,10 @@ from jaxtyping import Int
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.book.grouping import numbered
+from jaxins.book.methods.priced import Priced
 from jaxins.book.options import BookOptions, Options
 from jaxins.book.portfolio import Portfolio
 from jaxins.book.products import Contracts
-from jaxins.engine.direct import Priced
 from jaxins.errors import InputError
 from jaxins.model.model import Model
 from jaxins.portfolio.parameters import Labels, paths_of

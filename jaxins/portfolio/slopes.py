@@ -15,12 +15,12 @@ from jaxins.book.grouping import members_of
 from jaxins.book.groups import Group
 from jaxins.book.methods.choice import Method, method_for
 from jaxins.book.methods.premiums import price_rows
+from jaxins.book.methods.priced import Priced
 from jaxins.book.methods.series import Solved
 from jaxins.book.methods.solver import by_style, map_distinct
 from jaxins.book.methods.totals import total_slopes
 from jaxins.book.rows import select
 from jaxins.engine.derivatives import Slopes, direct_slopes, kernel_slopes
-from jaxins.engine.direct import Priced
 from jaxins.engine.roots import Finding
 from jaxins.engine.rows import Rows
 from jaxins.engine.series import Bands

@@ -24,7 +24,7 @@ from jaxins.book.portfolio import Portfolio
 from jaxins.book.products import Contracts
 from jaxins.book.rows import select
 from jaxins.engine.rows import Rows
-from jaxins.engine.shocks import Shocks, block_liabilities
+from jaxins.engine.shocks import Changes, Shocks, block_liabilities
 from jaxins.errors import InputError
 from jaxins.model.display import facts_html
 from jaxins.model.model import Model
@@ -209,10 +209,9 @@ def _losses(
 
 
 def _shocks(scenarios: list[Scenario]) -> Shocks:
-    fields = {
-        name: np.array([vars(s)[name] for s in scenarios], float) for name in vars(Scenario())
-    }
-    culls, cohort = np.unique(
-        fields["mass_lapse"] * (fields["healthy_leave"] > 0), return_inverse=True
+    columns = {name: [getattr(x, name) for x in scenarios] for name in Changes._fields}
+    shares = [x.mass_lapse if x.healthy_leave else 0.0 for x in scenarios]
+    culls, cull_of = np.unique(np.array(shares, float), return_inverse=True)
+    return Shocks(
+        Changes(**{name: np.array(x, float) for name, x in columns.items()}), culls, cull_of
     )
-    return Shocks(fields, culls, cohort)

@@ -1,5 +1,7 @@
 """The premium that earns the most."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -91,6 +93,14 @@ def maximise(case: Case, highest: Scalar | None) -> BestPremium:
     return BestPremium(nan_on_failure(peak, status), nan_on_failure(value, status), status)
 
 
+class _End(NamedTuple):
+    """Of a bracket around a peak."""
+
+    premium: Scalar
+    value: Scalar
+    slope: Scalar
+
+
 def _search(case: Case, top: Scalar) -> tuple[Scalar, Array, StatusCode]:
     """The best premium, and whether it is the highest allowed."""
     grid = top * jnp.geomspace(1 / _SPAN, 1.0, _GRID).at[-1].set(1.0)
@@ -99,22 +109,27 @@ def _search(case: Case, top: Scalar) -> tuple[Scalar, Array, StatusCode]:
     heights, cells = jax.lax.top_k(jnp.where(holds_peak, values[:-1], -jnp.inf), _PEAKS)
 
     def climb(cell: Array, is_peak: Array) -> tuple[Scalar, Scalar]:
-        """The Illinois method on the slope. Each end is a premium, its value and its slope."""
+        """The Illinois method on the slope."""
 
-        def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def narrow(state: tuple[_End, _End, Array]) -> tuple[_End, _End, Array]:
             old, new, turns = state
-            premium = new[0] - new[2] * (new[0] - old[0]) / (new[2] - old[2])
-            trial = jnp.stack([premium, *_slope(case, premium)[:2]])
-            return jnp.where(trial[2] * new[2] < 0, new, old.at[2].divide(2)), trial, turns + 1
+            premium = new.premium - new.slope * (new.premium - old.premium) / (
+                new.slope - old.slope
+            )
+            value, slope, _ = _slope(case, premium)
+            halved = old._replace(slope=old.slope / 2)
+            other = jax.tree.map(lambda a, b: jnp.where(slope * new.slope < 0, a, b), new, halved)
+            return other, _End(premium, value, slope), turns + 1
 
-        def is_wide(state: tuple[Array, Array, Array]) -> Array:
+        def is_wide(state: tuple[_End, _End, Array]) -> Array:
             old, new, turns = state
-            apart = jnp.abs(new[0] - old[0]) > jnp.finfo(new.dtype).eps ** 0.7 * new[0]
-            return is_peak & apart & (new[2] != 0) & (turns < _MOST_TURNS)
+            near = jnp.finfo(new.premium.dtype).eps ** 0.7 * new.premium
+            apart = jnp.abs(new.premium - old.premium) > near
+            return is_peak & apart & (new.slope != 0) & (turns < _MOST_TURNS)
 
-        ends = jnp.stack([grid, values, slopes], axis=1)
-        _, found, _ = jax.lax.while_loop(is_wide, narrow, (ends[cell], ends[cell + 1], 0 * cell))
-        return found[0], found[1]
+        low, high = (_End(grid[n], values[n], slopes[n]) for n in (cell, cell + 1))
+        _, found, _ = jax.lax.while_loop(is_wide, narrow, (low, high, 0 * cell))
+        return found.premium, found.value
 
     premiums, peaks = jax.lax.map(lambda peak: climb(*peak), (cells, heights > -jnp.inf))
     peaks = jnp.where(heights > -jnp.inf, peaks, -jnp.inf)

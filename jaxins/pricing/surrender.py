@@ -116,7 +116,8 @@ def _effect_in_continuous_time(case: Case, loyal: Case, rate: Scalar) -> tuple[S
 
 def _hazards(flows: Flows, times: Times, stride: int) -> Float[Array, "2 cells"]:
     """The cohort's forces of mortality and of lapse, constant over `stride` cells at a time."""
-    in_force, exits = flows.in_force[::stride], jnp.diff(jnp.stack(flows[1:3])[:, ::stride])
+    in_force = flows.in_force[::stride]
+    exits = jnp.diff(jnp.stack([flows.deaths, flows.lapses])[:, ::stride])
     # Once almost nobody is left the curves are rounding noise, so the last sound rates go on.
     sound = (in_force[1:] > jnp.finfo(times.dtype).eps ** 0.5) & (exits.sum(axis=0) > 0)
     ratio = jnp.where(sound, in_force[:-1], 1.0) / jnp.where(sound, in_force[1:], 1.0)

@@ -180,7 +180,5 @@ def summed_over_blocks(
         for split in np.unique(owners).tolist():
             own = jax.tree.map(operator.itemgetter(owners == split), found)
             more = jax.tree.map(lambda x: x.sum(axis=0, dtype=float), own)
-            totals[split] = (
-                jax.tree.map(np.add, totals[split], more) if split in totals else more
-            )
+            totals[split] = jax.tree.map(np.add, totals[split], more) if split in totals else more
     return totals

@@ -2,7 +2,7 @@
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxins.book.methods.lattice import COARSE, FINE, lattice_covering, nodes_of, with_results
+from jaxins.book.methods.priced import Priced
 from jaxins.book.rows import select
-from jaxins.engine.direct import Priced
 from jaxins.engine.rows import Rows
 from jaxins.engine.step_kernel.lattice import Lattice
 from jaxins.engine.step_kernel.secant import Estimates, solve_chunk
@@ -30,7 +30,11 @@ _MOST_SWEEPS = 40
 _WORTH_A_FINE_LATTICE = 40 * CHUNK
 _LARGEST_DOUBT = 1e-3
 
-_Policies = tuple[np.ndarray, np.ndarray, Loads | None]  # Ages, multipliers and expenses.
+
+class _Policies(NamedTuple):
+    ages: np.ndarray
+    multipliers: np.ndarray
+    loads: Loads | None
 
 
 def price_on_kernel(assumptions: Any, rows: Rows, advance: Advance | None) -> Priced:
@@ -40,7 +44,7 @@ def price_on_kernel(assumptions: Any, rows: Rows, advance: Advance | None) -> Pr
     loads = target = expenses if any(column.any() for column in (*expenses, margin)) else None
     if margin.any():
         target = expenses._replace(share=expenses.share + margin)
-    rates = _rates(model, (rows.lives.age, rows.lives.multiplier, target), advance)
+    rates = _rates(model, _Policies(rows.lives.age, rows.lives.multiplier, target), advance)
     returns = rows.premium_rate
     if not np.isnan(returns).all():
         returns = map_chunks(
@@ -48,7 +52,7 @@ def price_on_kernel(assumptions: Any, rows: Rows, advance: Advance | None) -> Pr
             (rows.lives.age, rows.lives.multiplier, returns, loads),
             CHUNK,
         )
-    status = np.isnan(rates) * np.int8(Status.NOT_CONVERGED)
+    status = np.where(np.isnan(rates), np.int8(Status.NOT_CONVERGED), np.int8(Status.OK))
     return Priced(rates, returns, rows.reference_rate, status)
 
 
@@ -69,7 +73,9 @@ def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.nda
         policies, lattice, doubt, 1 if doubt < _LARGEST_DOUBT else _MOST_SWEEPS, advance
     )
     if doubt < _LARGEST_DOUBT and (left := ~roots.converged).any():
-        finished = solver.run(select(policies, left), select(roots[:2], left), 2 * doubt)
+        finished = solver.run(
+            select(policies, left), select((roots.rate, roots.slope), left), 2 * doubt
+        )
         roots.rate[left], roots.converged[left] = finished.rate, finished.converged
     highest = np.minimum(np.max(roots.rate, where=roots.converged, initial=1e-6), HIGHEST_RATE)
     proven = rises_up_to(model, jnp.asarray(multipliers.min()), jnp.asarray(highest, float))
@@ -81,7 +87,7 @@ def _rates(model: Model, policies: _Policies, advance: Advance | None) -> np.nda
 
 def _by_age(policies: _Policies) -> tuple[np.ndarray, _Policies]:
     """Policies of like age share a chunk, which can then skip the steps far behind them all."""
-    ages = policies[0]
+    ages = policies.ages
     ranks = (ages - ages.min()) * (255 / max(np.ptp(ages), 1e-9))
     order = np.argsort(ranks.astype(np.uint8), kind="stable")
     return order, select(policies, order)
@@ -89,7 +95,7 @@ def _by_age(policies: _Policies) -> tuple[np.ndarray, _Policies]:
 
 def _at_nodes(lattice: Lattice, loads: Loads | None) -> _Policies:
     ages, multipliers = nodes_of(lattice)
-    return ages, multipliers, jax.tree.map(lambda x: np.full(len(ages), x.mean()), loads)
+    return _Policies(ages, multipliers, jax.tree.map(lambda x: np.full(len(ages), x.mean()), loads))
 
 
 _solve_chunk = releasing_memory(
@@ -113,7 +119,8 @@ class _Solver:
         settings = self.structure, self.leaves, np.float64(doubt), np.int32(most_sweeps)
 
         def solve(policies: _Policies, own: Any) -> Estimates:
-            return _solve_chunk(*settings, policies, own or _starts(start, *policies[:2]))
+            starts = _starts(start, policies) if own is None else own
+            return _solve_chunk(*settings, policies, starts)
 
         columns = policies, None if isinstance(start, Lattice) else start
         roots, self.has_run = map_chunks(solve, columns, CHUNK, advance, self.has_run), True
@@ -121,19 +128,20 @@ class _Solver:
 
     def refined(self, coarse: Lattice, policies: _Policies) -> tuple[Lattice, float]:
         """A fine lattice, and three times its worst miss of a slope on a sample of the policies."""
-        fine = lattice_covering(*policies[:2], FINE)
-        sample = select(policies, np.linspace(0, len(policies[0]) - 1, CHUNK, dtype=int))
-        both = jax.tree.map(np.append, sample, _at_nodes(fine, policies[2]))
+        fine = lattice_covering(policies.ages, policies.multipliers, FINE)
+        sample = select(policies, np.linspace(0, len(policies.ages) - 1, CHUNK, dtype=int))
+        both = jax.tree.map(np.append, sample, _at_nodes(fine, policies.loads))
         # A secant from just beside the root has the slope at the root.
         near = self.run(both, coarse, most_sweeps=1)
         rates, slopes, converged = self.run(both, (near.rate * (1 + 1e-6), near.slope))
         fine = with_results(fine, rates[CHUNK:], slopes[CHUNK:])
-        misses = np.abs(np.asarray(_starts(fine, *sample[:2])[1]) / slopes[:CHUNK] - 1)
+        misses = np.abs(np.asarray(_starts(fine, sample)[1]) / slopes[:CHUNK] - 1)
         return fine, float(3 * np.where(converged[:CHUNK], misses, np.inf).max() + 1e-6)
 
 
-def _starts(lattice: Any, ages: np.ndarray, multipliers: np.ndarray) -> tuple[Array, Array]:
-    return _interpolate(lattice, ages, np.log(multipliers))  # XLA's logarithm is not vectorised.
+def _starts(lattice: Any, policies: _Policies) -> tuple[Array, Array]:
+    logarithms = np.log(policies.multipliers)  # XLA's logarithm is not vectorised.
+    return _interpolate(lattice, policies.ages, logarithms)
 
 
 _interpolate = jax.jit(jax.vmap(Lattice.start, (None, 0, 0)))

@@ -6,12 +6,12 @@ from jaxtyping import Float
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.book.methods.choice import Method, method_for
 from jaxins.book.methods.kernel import price_on_kernel
+from jaxins.book.methods.priced import Priced
 from jaxins.book.methods.series import Solved, solve_in_bulk
 from jaxins.book.methods.solver import by_style, price_directly
 from jaxins.book.methods.stages import values_at_own_premium
 from jaxins.book.rows import select, without_patterns
 from jaxins.book.schedules import has_multiples, with_fee
-from jaxins.engine.direct import Priced
 from jaxins.engine.roots import Finding
 from jaxins.engine.rows import Rows
 from jaxins.engine.series import rounding

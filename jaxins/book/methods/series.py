@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxins.bases.anchoring import AnchoredTables
 from jaxins.bases.assumptions import AbstractAssumptions, Lives
-from jaxins.book.cells import CellPlan, Shape
+from jaxins.book.cells import CellPlan, Shape, outside_bands
 from jaxins.book.methods.stages import with_motion
 from jaxins.book.rows import select
 from jaxins.engine.roots import Finding, Roots, block_roots
@@ -69,7 +69,9 @@ def _first_plan(assumptions: AbstractAssumptions, rows: Rows) -> CellPlan:
     sample = select(rows.lives, np.arange(0, count, 1 + count // 2**16))
 
     def cost(nodes: Nodes) -> float:
-        counts = np.bincount(kinds_of((_first_bands(sample, nodes, spread), sample[2:]))[1])
+        counts = np.bincount(
+            kinds_of((_first_bands(sample, nodes, spread), outside_bands(sample)))[1]
+        )
         # Cohorts that the sample met only once stand for those that it missed.
         cohorts = len(counts) + np.sum(counts == 1) * (count / counts.sum() - 1)
         return cohorts * nodes[0] * nodes[1] * (1 if nodes == (1, 1) else 1.5)

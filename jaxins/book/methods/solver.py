@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.models import MovedModel
 from jaxins.book.rows import select, where_size_matters
-from jaxins.engine.direct import Priced, Style, solved_parts, solved_price
+from jaxins.engine.direct import Prices, Style, solved_parts, solved_price
 from jaxins.engine.rows import Rows, spelt_out
 from jaxins.pricing.ledger import parts_of, with_built_in
 from jaxins.pricing.timing import CLAIM_TIMINGS, LAPSE_TIMINGS
@@ -94,7 +94,7 @@ def parts_directly(
 
 def price_directly(
     assumptions: AbstractAssumptions, rows: Rows, style: Style, advance: Advance | None
-) -> Priced:
+) -> Prices:
     solve = functools.partial(
         _solved_price, assumptions, style, not np.isnan(rows.premium_rate).all()
     )

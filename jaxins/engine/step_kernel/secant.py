@@ -76,4 +76,4 @@ def solve_chunk(
         improve,
         _Secant(*start, zero > 0, start[0], zero, zero, zero + HIGHEST_RATE, 0 * most_sweeps),
     )
-    return Estimates(*state[:3])
+    return Estimates(state.rate, state.slope, state.converged)

@@ -67,6 +67,11 @@ class Search(NamedTuple):
 
     def outcomes(self, paths: Paths) -> Outcomes:
         found = _outcomes(self.groups, self.basis, self.change, jnp.asarray(paths, float))
+        if not jnp.isfinite(found.value).all():
+            raise InputError(
+                "the book has no finite value at some of the prices that were tried; see that each "
+                "payment is a number at every premium, or narrow lowest and highest"
+            )
         return jax.tree.map(np.asarray, found)
 
     def best(self, most_steps: int) -> tuple[Paths, Curves]:
