@@ -20,8 +20,9 @@ from .model.model import Model
 from .model.population import Exponential, Normal, Point, Points
 from .model.rates import AffineRate, StepRate
 from .portfolio.check import check_portfolio
-from .portfolio.differentiable import book_value, prepare_book
+from .portfolio.differentiable import book_value
 from .portfolio.optimise.prices import optimise_prices
+from .portfolio.prepared import prepare_book
 from .portfolio.price import price_portfolio
 from .portfolio.rates import rate_card
 from .portfolio.scenario import Scenario

@@ -2,30 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
 from jaxins.book.layout import Layout
-from jaxins.book.methods.choice import Method, method_for
-from jaxins.book.methods.premiums import with_premiums
-from jaxins.book.methods.solver import by_style, distinct_policies
-from jaxins.book.methods.stages import is_for_solver, with_motion
-from jaxins.book.options import PREPARING, BookOptions, Options
-from jaxins.book.payments import NameValues, with_name
-from jaxins.book.portfolio import Portfolio
-from jaxins.book.products import Contracts
-from jaxins.book.readings import all_readings
+from jaxins.book.methods.stages import with_motion
+from jaxins.book.payments import with_name
 from jaxins.book.rows import select
-from jaxins.book.schedules import aligned, sparing_fee, whole_pattern, with_pattern
-from jaxins.book.undefined import undefined_payments
+from jaxins.book.schedules import aligned, sparing_fee, with_pattern
 from jaxins.engine.direct import Style, case_of, value_of
 from jaxins.engine.outcomes import Change, block_outcomes
 from jaxins.engine.rows import Pattern, Rows, spelt_out
@@ -34,162 +25,12 @@ from jaxins.errors import InputError
 from jaxins.fields.names import plain_name
 from jaxins.model.checks import NON_NEGATIVE, Requirement, as_count, as_floats, enforce, is_traced
 from jaxins.model.model import Model
+from jaxins.portfolio.prepared import Book, BookPart, Sharing
 from jaxins.pricing.alone import unknown_name
 from jaxins.pricing.contract import TERM, further_names
-from jaxins.pricing.ledger import as_payments, headings
+from jaxins.pricing.ledger import as_payments
 from jaxins.pricing.payments import Payments, in_order, retraced
-from jaxins.status import Status, nan_on_failure
-
-
-class _Sharing(NamedTuple):
-    """How like policies share their work."""
-
-    blocks: tuple[Layout, Any] | None  # For the two stages: a layout, and each policy's place.
-    distinct: tuple[Any, Any] | None  # For a solver: one policy of each kind, and each one's kind.
-
-
-class _Part(eqx.Module):
-    """Policies with one set of assumptions, and one method."""
-
-    positions: Int[Any, " policies"]
-    rows: Rows
-    payments: Payments
-    together: _Sharing  # For one price,
-    apart: _Sharing  # and for a price for each policy or group.
-    number: int = eqx.field(static=True)
-    style: Style | None = eqx.field(static=True)  # If a solver gives the values.
-    on_tables: bool = eqx.field(static=True)
-
-
-class Book(eqx.Module):
-    """Policies that are ready for `book_value`. `problems` names the bad rows, from 0."""
-
-    parts: tuple[_Part, ...]
-    ended: Int[Any, " some"]  # The rows that have reached their term.
-    groups: Int[Any, " policies"] | None  # If prices are by group, each policy's.
-    readings: dict[str, NameValues]  # What payments that come later may read.
-    payment_names: tuple[str, ...] = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-    prices: int = eqx.field(static=True)  # How many may differ.
-    problems: dict[int, str] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    def __len__(self) -> int:
-        return self.size
-
-    def __repr__(self) -> str:
-        return f"Book of {self.size:,} policies, of which {len(self.problems):,} have a problem"
-
-
-def prepare_book(
-    basis: AbstractBasis | Model,
-    policies: Any,
-    *,
-    contract: Contracts = None,
-    groups: ArrayLike | None = None,
-    **options: Unpack[BookOptions],
-) -> Book:
-    """Check some policies and sort them into cohorts, once, for any number of `book_value` calls.
-
-    Args:
-        basis, policies, contract, options: As for `price_portfolio`. A policy with no `premium`
-            gets its break-even one on this basis, and keeps it.
-        groups: Each policy's group, numbered from 0, if prices will be by group. That is far
-            quicker than a price for each policy.
-
-    Returns:
-        A pytree of arrays. Its `problems` names the bad rows, from 0.
-
-    >>> import jaxins as ji
-    >>> basis, annual = ji.anchored_basis(0.01, None, 0.0), ji.Contract(frequency=1)
-    >>> book = {"issue_age": [40], "sum_insured": [1000], "term": [1], "premium": [12]}
-    >>> ji.prepare_book(basis, book, contract=annual)
-    Book of 1 policies, of which 0 have a problem
-    """
-    with jax.ensure_compile_time_eval():
-        basis = jax.tree.map(
-            lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, as_basis(basis)
-        )
-        if any(map(is_traced, jax.tree.leaves((basis, contract, options.get("payments"))))):
-            raise InputError(
-                "prepare_book needs the numbers of the basis and of the contract, which "
-                "jit and vmap hide; "
-                "call it once beforehand, and transform book_value"
-            )
-        portfolio = Portfolio.of(basis, policies, contract, Options(**options), PREPARING)
-        if groups is None:
-            return prepared(basis, portfolio, None, len(portfolio.policies))
-        groups = np.asarray(groups)
-        if (
-            groups.shape != (len(portfolio.policies),)
-            or groups.dtype.kind not in "iu"
-            or np.any(groups < 0)
-        ):
-            raise InputError("groups must hold a whole number from 0 up for each policy")
-        return prepared(basis, portfolio, groups, int(groups.max(initial=0)) + 1)
-
-
-def prepared(
-    basis: AbstractBasis,
-    portfolio: Portfolio,
-    groups: np.ndarray | None,
-    prices: int,
-    for_outcomes: bool = False,
-) -> Book:
-    """`book_outcomes` needs a book that was prepared `for_outcomes`."""
-    parts = []
-    problems = dict(portfolio.policies.problems)
-    undefined = undefined_payments(portfolio.groups, portfolio.policies.sound)
-    for members, number, assumptions, given in portfolio.groups:
-        (rows, status), positions = with_premiums(assumptions, given), np.flatnonzero(members)
-        problems |= {int(positions[n]): Status(status[n]).message for n in np.flatnonzero(status)}
-        sound = (status == Status.OK) & ~np.isin(positions, [*undefined])
-        apart = positions if groups is None else groups[positions]
-        if not sound.any():
-            continue
-        if is_for_solver(assumptions, rows):
-            kinds: list[tuple[Style | None, np.ndarray]] = [*by_style(rows, sound)]
-        else:
-            kinds = [(None, sound)]
-        for style, own in kinds:
-            chosen = select(rows, own)
-            together, by_price = (
-                _sharing(assumptions, chosen, keys, for_outcomes) for keys in (None, apart[own])
-            )
-            on_tables = bool(np.all(method_for("value", assumptions, chosen) == Method.TABLES))
-            payments = assumptions.payments
-            parts.append(
-                _Part(
-                    positions[own], chosen, payments, together, by_price, number, style, on_tables
-                )
-            )
-    book = Book(
-        parts=tuple(parts),
-        ended=np.flatnonzero(portfolio.ended),
-        groups=groups,
-        readings={} if for_outcomes else all_readings(portfolio),
-        payment_names=tuple(headings(portfolio.payments)),
-        size=len(portfolio.policies),
-        prices=prices,
-        problems=problems | undefined,
-        structure=basis._structure,
-    )
-    arrays, others = eqx.partition(book, eqx.is_array)
-    return eqx.combine(jax.device_put(arrays), others)
-
-
-def _sharing(
-    assumptions: AbstractAssumptions, rows: Rows, price: np.ndarray | None, for_outcomes: bool
-) -> _Sharing:
-    """`price` is the number of each policy's price, if they may differ."""
-    distinct = distinct_policies(rows, price) if is_for_solver(assumptions, rows) else None
-    if distinct is not None and not for_outcomes:
-        return _Sharing(None, distinct)
-    # A fee is spared, so one multiple moves two policies' premiums alike only if their fees are.
-    fees = None
-    if rows.fee_share is not None:
-        fees = rows.fee_share, whole_pattern(rows, "planned_schedule").row
-    return _Sharing(Layout.of(assumptions, rows, price, fees, repriced=True), distinct)
+from jaxins.status import nan_on_failure
 
 
 def book_value(
@@ -259,7 +100,7 @@ def book_outcomes(
     return _over_parts(basis, book, prices, change)
 
 
-def _with_payments(part: _Part, book: Book, given: Payments) -> _Part:
+def _with_payments(part: BookPart, book: Book, given: Payments) -> BookPart:
     payments = {name: x for name, x in given.items() if name not in book.payment_names}
     for key, old in part.payments.items():
         new = given.get(old.heading or key, old)
@@ -274,7 +115,7 @@ def _with_payments(part: _Part, book: Book, given: Payments) -> _Part:
     if part.style is None:
         return part
     # Policies that a solver took as alike need no longer be.
-    each_alone = _Sharing(None, (np.arange(len(part.positions)),) * 2)
+    each_alone = Sharing(None, (np.arange(len(part.positions)),) * 2)
     return dataclasses.replace(part, together=each_alone, apart=each_alone)
 
 
@@ -297,7 +138,7 @@ def _over_parts(
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")  # For the solvers' and the user's own products too.
 def _values(
-    assumptions: AbstractAssumptions, part: _Part, prices: Array | None, change: int | Change
+    assumptions: AbstractAssumptions, part: BookPart, prices: Array | None, change: int | Change
 ) -> Float[Array, "policies *outcomes"]:
     assumptions = dataclasses.replace(assumptions, payments=part.payments)
     rows, sharing = part.rows, part.together

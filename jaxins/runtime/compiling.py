@@ -43,10 +43,11 @@ def releasing_memory(
     """`jit(function)`, made at its first call. A call that compiles hands back what that freed."""
     this_thread = threading.local()
 
-    @functools.wraps(function)
     def traced(*arguments: Any, **named: Any) -> Result:
         this_thread.has_traced = True  # Python runs this only for a program that is new.
         return function(*arguments, **named)
+
+    traced.__name__ = getattr(function, "__name__", "program")  # JAX names the program after it.
 
     @functools.cache
     def program() -> Callable[..., Result]:

@@ -251,3 +251,29 @@ def test_payments_that_repeat_the_built_in_ones_give_the_same_results(name):
     ]:
         found, expected = (job(basis, book, contract=x)[column][:20] for x in (stated, same))
         np.testing.assert_allclose(found, expected, rtol=tolerance, atol=1e3 * tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:jaxins is working from float32")
+def test_payments_in_float32():
+    with jax.enable_x64(False):
+        basis = ji.anchored_basis(MORTALITY, LAPSE, 0.04, health_spread=0.0, elasticity=ELASTICITY)
+        payments = {"loyalty": ji.Payment("year_end", Loyalty(0.04))}
+        contract = ji.Contract(lapse_timing="due_dates", payments=payments, **TERMS)
+        priced = ji.price_portfolio(basis, BOOK, contract=contract)
+    np.testing.assert_allclose(
+        priced["break_even_premium"], [*map(premium_by_hand, POLICIES)], 1e-4
+    )
+    np.testing.assert_allclose(priced["expected_return"], [*map(value_by_hand, POLICIES)], 1e-4)
+
+
+def test_a_gradient_in_payments_lowers_for_cuda_with_no_callback():
+    book = ji.prepare_book(BASIS, BOOK, contract=ji.Contract(lapse_timing="due_dates"))
+
+    def value(share):
+        payments = {"loyalty": ji.Payment("year_end", Loyalty(share))}
+        return ji.book_value(BASIS, book, payments=payments).sum()
+
+    program = jax.export.export(jax.jit(jax.grad(value)), platforms=["cuda"])(0.04).mlir_module()
+    assert "callback" not in program and "custom_call" not in program
+    slope = (value(0.05) - value(0.04)) / 0.01  # These policies never end.
+    assert jax.grad(value)(0.04) == pytest.approx(slope, rel=1e-9)

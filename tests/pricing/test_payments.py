@@ -222,3 +222,21 @@ def test_one_contract_names_what_a_payment_lacks_and_where_it_fails():
     with pytest.raises(ji.InputError, match="own is not a finite number in policy year 1"):
         value("1 / (premium - 1500)")
     assert value("scale / (6 - year)", scale=[5, 4, 3, 2, 1]) == pytest.approx(value("1"))
+
+
+def test_simulations_and_the_cost_of_surrender_know_of_payments():
+    """All lives are alike here, so lapse selects nothing, and the truth is a geometric series."""
+    rates = ji.StepRate([], [0.02]), ji.StepRate([], [0.08])
+    model = ji.Model(ji.BrownianMotion(1.0, 0.5), ji.Point(40.0), *rates, ji.Interest(force=0.03))
+    payments = {"dividend": ji.Payment("year_end", "0.5 * premium + 10")}
+    contract = ji.Contract(1000.0, frequency=1, term=10, payments=payments)
+    lasting, claims = np.exp(-0.13), 1000 * 0.2 * -np.expm1(-0.1) * np.exp(-0.03)
+    expected = (80 - claims - 50 * lasting) * (1 - lasting**10) / (1 - lasting)
+
+    estimate = ji.estimate_return(model, contract, 80.0, ji.MonteCarlo(jax.random.key(0), 256))
+    assert estimate.value == pytest.approx(expected, rel=1e-6)
+    lives = ji.simulate_cohorts(model, contract, 80.0, jax.random.key(0), lives=1000, cohorts=50)
+    assert lives.mean / 1000 == pytest.approx(expected, abs=4 * lives.std / 1000 / 50**0.5)
+    cost = ji.surrender_cost(model, contract)
+    even = (claims + 10 * lasting) / (1 - 0.5 * lasting)
+    np.testing.assert_allclose([cost.selective, cost.blind], even, rtol=1e-8)

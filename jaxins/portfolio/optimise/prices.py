@@ -23,10 +23,10 @@ from jaxins.errors import InputError, InputWarning, listing
 from jaxins.fields.policy import standard_name
 from jaxins.model.checks import POSITIVE, Requirement, Rule, as_count, as_floats, enforce
 from jaxins.model.model import Model
-from jaxins.portfolio.differentiable import prepared
 from jaxins.portfolio.optimise.curves import Limits, Paths
 from jaxins.portfolio.optimise.result import BestPrices
 from jaxins.portfolio.optimise.search import Groups, Outcomes, Search
+from jaxins.portfolio.prepared import prepared
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.runtime.devices import on_platform
 from jaxins.runtime.packing import kinds_of

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from jaxins.bases.basis import AbstractBasis
 from jaxins.engine.outcomes import Change
 from jaxins.errors import InputError
-from jaxins.portfolio.differentiable import Book, book_outcomes
+from jaxins.portfolio.differentiable import book_outcomes
 from jaxins.portfolio.optimise.climb import Climb
 from jaxins.portfolio.optimise.curves import Curves, Limits, Paths, within_limits
+from jaxins.portfolio.prepared import Book
 
 
 class Outcomes(NamedTuple):
