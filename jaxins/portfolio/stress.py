@@ -202,7 +202,8 @@ def _losses(
     """Each policy's liability, and then its rise in each scenario."""
     solve = functools.partial(_block_liabilities, with_motion(assumptions), shocks)
     found = map_policies(solve, assumptions, rows, np.floor(rows.duration), advance=advance)
-    found[:, 1:] -= found[:, :1]
+    with np.errstate(invalid="ignore"):  # An infinite liability gets its status.
+        found[:, 1:] -= found[:, :1]
     if is_for_solver(assumptions, rows):  # Annual rates leave out how forces move within a year.
         found[:, 0] = -values_at_own_premium(assumptions, rows)
     return found

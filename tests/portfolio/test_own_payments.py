@@ -276,4 +276,4 @@ def test_a_gradient_in_payments_lowers_for_cuda_with_no_callback():
     program = jax.export.export(jax.jit(jax.grad(value)), platforms=["cuda"])(0.04).mlir_module()
     assert "callback" not in program and "custom_call" not in program
     slope = (value(0.05) - value(0.04)) / 0.01  # These policies never end.
-    assert jax.grad(value)(0.04) == pytest.approx(slope, rel=1e-9)
+    assert jax.grad(value)(0.04) == pytest.approx(float(slope), rel=1e-9)

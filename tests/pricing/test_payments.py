@@ -236,7 +236,7 @@ def test_simulations_and_the_cost_of_surrender_know_of_payments():
     estimate = ji.estimate_return(model, contract, 80.0, ji.MonteCarlo(jax.random.key(0), 256))
     assert estimate.value == pytest.approx(expected, rel=1e-6)
     lives = ji.simulate_cohorts(model, contract, 80.0, jax.random.key(0), lives=1000, cohorts=50)
-    assert lives.mean / 1000 == pytest.approx(expected, abs=4 * lives.std / 1000 / 50**0.5)
+    assert lives.mean / 1000 == pytest.approx(expected, abs=4 * float(lives.std) / 1000 / 50**0.5)
     cost = ji.surrender_cost(model, contract)
     even = (claims + 10 * lasting) / (1 - 0.5 * lasting)
     np.testing.assert_allclose([cost.selective, cost.blind], even, rtol=1e-8)
