@@ -53,6 +53,7 @@ def alone(job, code, **options):
     return rows["index"].to_list(), job(BASIS, own, contract=PRODUCTS[code], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "columns"),
     [(ji.value_portfolio, "^(value|pv_.*)$"), (ji.price_portfolio, "^(break_even|expected).*$")],
@@ -76,6 +77,7 @@ def test_cash_flows_by_product_are_those_of_each_alone():
         np.testing.assert_allclose(own, expected, rtol=1e-10, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_book_value_replaces_a_payment_only_for_the_policies_that_have_it():
     valued = ji.value_portfolio(BASIS, BOOK, contract=PRODUCTS)
     book = ji.prepare_book(BASIS, BOOK, contract=PRODUCTS)
@@ -87,6 +89,7 @@ def test_book_value_replaces_a_payment_only_for_the_policies_that_have_it():
         ji.book_value(BASIS, book, payments={"fee": ji.Payment("death", "nothing")})
 
 
+@pytest.mark.slow
 def test_a_card_has_rates_for_each_product():
     card = ji.rate_card(BASIS, [40], contract=PRODUCTS, by={"product": ["ROP20", "T10"]})
     for code, rate in card.select("product", "rate").rows():

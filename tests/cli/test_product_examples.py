@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+pytestmark = pytest.mark.slow
+
 PAGE = (Path(__file__).parents[2] / "docs" / "products.md").read_text(encoding="utf-8")
 RATES = np.append(4e-4 * 1.08 ** np.arange(99), 1.0)
 BASIS = 'mortality = "q.csv"\nlapse = "6%"\ninterest = "4%"\nlapse_timing = "due-dates"\n'

@@ -15,6 +15,8 @@ import jaxins as ji
 from jaxins.book.methods import premiums
 from jaxins.model.table import Table
 
+pytestmark = pytest.mark.slow
+
 RATES = np.append(4e-4 * 1.08 ** np.arange(99), 1.0)
 MORTALITY = Table("made up", by_age=RATES)
 LAPSE, ELASTICITY, CURVE = 0.07, 1.5, [0.02, 0.03, 0.035]

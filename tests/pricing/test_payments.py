@@ -95,6 +95,7 @@ def returns_by_hand(amount, on, elasticity, interest, **terms):
     return value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("on", "formula", "amount", "elasticity"),
     [
@@ -139,6 +140,7 @@ def test_a_policy_that_gains_at_no_premium_has_no_break_even():
     assert priced["status"].to_list() == ["no_break_even"] * 2
 
 
+@pytest.mark.slow
 def test_the_premium_has_a_derivative_in_a_modules_own_number():
     def contract_with(share):
         return contract_of({"own": ji.Payment("expiry", Bonus(share))}, frequency=1, term=20)
