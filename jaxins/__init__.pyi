@@ -4,6 +4,7 @@ from .calibration.experience import Experience, experience_from_cells
 from .calibration.exposure import experience_from_policies
 from .calibration.fit import calibrate
 from .calibration.published import experience_from_tables
+from .cli.run.read_products import read_products
 from .errors import InputError, InputWarning
 from .io.bases import load_basis, save_basis
 from .io.curves import read_curve
@@ -19,13 +20,15 @@ from .model.model import Model
 from .model.population import Exponential, Normal, Point, Points
 from .model.rates import AffineRate, StepRate
 from .portfolio.check import check_portfolio
-from .portfolio.differentiable import book_value, prepare_book
+from .portfolio.differentiable import book_value
 from .portfolio.optimise.prices import optimise_prices
+from .portfolio.prepared import prepare_book
 from .portfolio.price import price_portfolio
 from .portfolio.rates import rate_card
 from .portfolio.scenario import Scenario
 from .portfolio.sensitivities import sensitivities
 from .portfolio.stress import stress
+from .portfolio.summary import summarise
 from .portfolio.value import portfolio_cash_flows, value_portfolio
 from .pricing.break_even import BreakEven, all_break_evens, break_even
 from .pricing.cash_flows import cash_flows, reserves
@@ -123,6 +126,7 @@ __all__ = [
     "read_experience",
     "read_improvement",
     "read_policies",
+    "read_products",
     "read_rates",
     "read_table",
     "reprice",
@@ -131,6 +135,7 @@ __all__ = [
     "sensitivities",
     "simulate_cohorts",
     "stress",
+    "summarise",
     "surrender_cost",
     "value_portfolio",
 ]

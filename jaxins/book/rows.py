@@ -32,10 +32,11 @@ def select(columns: Any, rows: Any) -> Any:
     return jax.tree.map(cut, columns, is_leaf=lambda node: isinstance(node, Pattern))
 
 
-def model_points(rows: Rows) -> Rows:
-    """Fewer rows with the same totals: one for all policies that differ only in their amounts.
+def model_points(rows: Rows, splits: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """Fewer rows with the same totals in each split of the book, and their splits.
 
-    A payment of the user's need not be linear in those, so its policies must agree in them too.
+    One stands for all policies that differ only in their amounts. A payment of the user's need not
+    be linear in those, so its policies must agree in them too.
     """
     at_reference = rows.relative_price == 1
     prices = [np.where(at_reference, -1.0, x) for x in (rows.premium_rate, rows.reference_rate)]
@@ -43,7 +44,7 @@ def model_points(rows: Rows) -> Rows:
     others = {name: x for name, x in rows.terms.items() if name not in money}
     patterns = [pattern.row for pattern in rows.patterns.values()]
     sizes = where_size_matters(rows, rows.sum_insured, rows.premium_rate, *money.values())
-    keys = rows.lives, rows.duration, rows.timing, prices, others, patterns, sizes
+    keys = rows.lives, rows.duration, rows.timing, prices, others, patterns, sizes, splits
     first, point = kinds_of(keys)
     points, amounts = select(rows, first), rows.count * rows.sum_insured
     count, insured = (np.bincount(point, x) for x in (rows.count, amounts))
@@ -55,13 +56,14 @@ def model_points(rows: Rows) -> Rows:
         gaps = np.bincount(point, amounts * (rates - rates[first][point]))
         return rates[first] + gaps / np.where(insured > 0, insured, 1)
 
-    return points._replace(
+    points = points._replace(
         count=count,
-        sum_insured=np.divide(insured, count, out=np.ones(len(count)), where=count > 0),
+        sum_insured=np.divide(insured, count, out=rows.sum_insured[first], where=count > 0),
         premium_rate=mean(rows.premium_rate),
         reference_rate=mean(rows.reference_rate),
         terms=points.terms | {name: mean(x) for name, x in money.items()},
     )
+    return points, splits[first]
 
 
 def without_patterns(rows: Rows) -> Rows:

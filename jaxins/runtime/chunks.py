@@ -155,21 +155,30 @@ def summed_over_blocks(
     shape: tuple[int, ...],
     places: np.ndarray,
     weights: np.ndarray,
+    splits: np.ndarray,
     advance: Advance | None = None,
-) -> PyTree:
-    """Add up a function of each block's layout and its rows' weights.
+) -> dict[int, PyTree]:
+    """For each split of the rows, add up a function of each block's layout and rows' weights.
 
-    The rows have their `places` in an array of this `shape`, blocks first. Padding has no weight.
+    The rows have their `places` in an array of this `shape`, blocks first. A block runs once for
+    each split that has rows in it, and all its other rows then have no weight.
     """
-    placed = np.zeros(shape)
-    totals: list[PyTree] = []
-    placed.ravel()[places], progress = weights, shared_out(advance, len(places), len(placed))
-    for first in range(0, len(placed), _BLOCKS_AT_ONCE):
-        blocks = jax.tree.map(
-            operator.itemgetter(slice(first, first + _BLOCKS_AT_ONCE)), (layout, placed)
-        )
-        found = jax.tree.map(
-            lambda x: x.sum(axis=0, dtype=float), map_chunks(function, blocks, None, progress)
-        )
-        totals = [jax.tree.map(lambda *parts: sum(parts), found, *totals)]
-    return totals[0]
+    placed, split_at = np.zeros(shape), np.zeros(shape, np.int32)
+    placed.ravel()[places], split_at.ravel()[places] = weights, splits
+    count = int(splits.max()) + 1
+    runs = np.flatnonzero(np.bincount(places // placed[0].size * count + splits))
+
+    def run(block: np.ndarray, split: np.ndarray) -> PyTree:
+        own = jax.tree.map(operator.itemgetter(block), layout)
+        return function(own, placed[block] * (split_at[block] == split))
+
+    totals: dict[int, PyTree] = {}
+    progress = shared_out(advance, len(places), len(runs))
+    for first in range(0, len(runs), _BLOCKS_AT_ONCE):
+        blocks, owners = np.divmod(runs[first : first + _BLOCKS_AT_ONCE], count)
+        found = map_chunks(run, (blocks, owners), None, progress)
+        for split in np.unique(owners).tolist():
+            own = jax.tree.map(operator.itemgetter(owners == split), found)
+            more = jax.tree.map(lambda x: x.sum(axis=0, dtype=float), own)
+            totals[split] = jax.tree.map(np.add, totals[split], more) if split in totals else more
+    return totals

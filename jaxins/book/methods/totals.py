@@ -4,10 +4,10 @@ import functools
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.book.cells import Plan, Shape
+from jaxins.book.cells import CellPlan, Shape
 from jaxins.book.layout import Layout
 from jaxins.book.methods.choice import Method, method_for
 from jaxins.book.methods.stages import with_motion
@@ -32,11 +32,13 @@ def total_slopes(
     bands: Bands,
     rates: np.ndarray,
     shape: Shape,
+    splits: Int[np.ndarray, " policies"],
     advance: Advance | None,
-) -> dict[str, Float[np.ndarray, "3 ..."]]:
-    """The slopes of the total premium, of its direct part, and of the total value.
+) -> dict[int, dict[str, Float[np.ndarray, "3 ..."]]]:
+    """For each split: the slopes of the total premium, of its direct part, and of the value.
 
     `rates` are the policies' break-even rates, which their series gave in these `bands`.
+    `splits` number the parts of the book that are to have totals of their own.
     """
     widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
     assumptions = with_motion(assumptions)
@@ -49,8 +51,8 @@ def total_slopes(
     paid = ~np.isnan(rows.premium_rate)
     on_tables = method_for("value", assumptions, rows) == Method.TABLES
 
-    def of_premiums() -> Numbers:
-        plan, measures = Plan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
+    def of_premiums() -> dict[int, Numbers]:
+        plan, measures = CellPlan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
         solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
         found = summed_over_blocks(
             lambda own, weights: solve(plan.cells(own), rates[own.policies], weights),
@@ -58,12 +60,15 @@ def total_slopes(
             plan.layout.policies.shape,
             plan.places,
             weights,
+            splits,
             advance,
         )
-        return {path: np.concatenate([x, 0 * x])[:3] for path, x in found.items()}
+        if paid.all():  # Then `of_values` gives all of the value's slopes.
+            return jax.tree.map(lambda x: np.concatenate([x, np.zeros_like(x[:1])]), found)
+        return found
 
-    def of_values(looked_up: bool) -> Numbers:
-        own = model_points(select(rows, paid & (on_tables == looked_up)))
+    def of_values(looked_up: bool) -> dict[int, Numbers]:
+        own, own_splits = model_points(*select((rows, splits), paid & (on_tables == looked_up)))
         solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
         layout, places = Layout.of(assumptions, own, on_tables=looked_up)
         found = summed_over_blocks(
@@ -72,19 +77,25 @@ def total_slopes(
             layout.policies.shape,
             places,
             own.count * own.sum_insured,
+            own_splits,
         )
-        return {path: np.stack([0 * x, 0 * x, x]) for path, x in found.items()}
+        return jax.tree.map(lambda x: np.stack([0 * x, 0 * x, x]), found)
 
     scalars = {path: known[path] for path in paths if not np.ndim(known[path])}
-    *parts, of_motion = at_once(
+    premiums, *values, of_motion = at_once(
         of_premiums,
         *(functools.partial(of_values, kind) for kind in np.unique(on_tables[paid]).tolist()),
         # Only single numbers can bear on how health moves.
         lambda: jax.device_get(_motion_slopes(scalars, assumptions)) if scalars else {},
     )
     release_memory()
-    totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
-    for part, by_scalar in of_motion.items():
-        for path, slopes in by_scalar.items():
-            totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
-    return {path: totals[path] for path in paths}
+
+    def of_split(split: int) -> Numbers:
+        parts = [part[split] for part in (premiums, *values) if split in part]
+        totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
+        for part, by_scalar in of_motion.items():
+            for path, slopes in by_scalar.items():
+                totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
+        return {path: totals[path] for path in paths}
+
+    return {split: of_split(split) for split in premiums}
