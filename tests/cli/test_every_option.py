@@ -32,6 +32,7 @@ COMMANDS = {
     "calibrate": "calibrate --experience study.csv --mortality q.csv --no-ranges --out o.toml",
 }
 VALUES = {
+    "--run": "run.toml",
     # The basis.
     "--basis": "standard",
     "--mortality": "sex=F:2%",
@@ -125,7 +126,7 @@ VALUES = {
     "--smoothing": "0",
     "--max-steps": "1",
 }
-OTHERWISE = {("rates", "--by"): "sex=M,F"}
+OTHERWISE = {("rates", "--by"): "sex=M,F", ("rates", "--rates"): "surrender_values=rates.csv"}
 # These choose what is written or shown, or where the work is done. Other tests hold them.
 NOT_FOR_RESULTS = {
     *("--out", "--report", "--cash-flows", "--per-policy", "--parameters", "--experience", "--top"),
@@ -139,7 +140,8 @@ NOT_FOR_RESULTS = {
 
 def flags_of(name):
     options = typer.main.get_command(app).commands[name].params
-    flags = (option.opts[0] for option in options if option.opts[0].startswith("--"))
+    shown = (option for option in options if not option.hidden)  # The rest undo a run file's.
+    flags = (option.opts[0] for option in shown if option.opts[0].startswith("--"))
     return [flag for flag in flags if flag not in NOT_FOR_RESULTS]
 
 
@@ -151,6 +153,7 @@ def outcome(jaxins):
     book.write_csv("new.csv")
     book.with_columns(premium=pl.Series([330, 700]), duration=2).write_csv("book.csv")
     Path("rates.csv").write_text("rate\n5\n")
+    Path("run.toml").write_text("reference_rate = 0.002\ncommands.calibrate.smoothing = 0\n")
     Path("scale.csv").write_text("policy_year,multiple\n4,1.5\n")
     Path("study.csv").write_text(
         "issue_age,policy_year,exposure,lapses\n40,1,900,90\n40,2,800,60\n40,3,700,55\n40,4,600,30\n"
