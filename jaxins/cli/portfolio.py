@@ -102,11 +102,7 @@ class Job:
         self.rows, self.left_out, self._failed = 0, 0, 0
         self._ended: collections.Counter[str] = collections.Counter()
         self._problems: list[str] = []
-        classes = (
-            *self.basis.class_columns,
-            *self._options.class_columns,
-            *products.class_columns,
-        )
+        classes = *self.basis.class_columns, *self._options.class_columns, *products.class_columns
         found = known_columns(
             without_ignored(self._next.frame.columns, files.ignored),
             classes,

@@ -8,7 +8,7 @@ import polars as pl
 
 from jaxins.bases.basis import AbstractBasis
 from jaxins.bases.models import as_basis
-from jaxins.book.grouping import By
+from jaxins.book.grouping import By, by_names
 from jaxins.book.methods.premiums import with_premiums
 from jaxins.book.methods.stages import parts_at_own_premium
 from jaxins.book.options import VALUING, BookOptions, Options
@@ -18,7 +18,7 @@ from jaxins.book.rows import select
 from jaxins.errors import InputError
 from jaxins.fields.codes import EXITS
 from jaxins.model.model import Model
-from jaxins.portfolio.flows import cash_flow_table, flows_by_month, no_flows, segments_of
+from jaxins.portfolio.flows import cash_flow_table, flows_by_month, no_flows, splits_of
 from jaxins.pricing.ledger import Part, parts_of, with_built_in
 from jaxins.runtime.chunks import Advance
 from jaxins.runtime.devices import on_platform
@@ -123,11 +123,13 @@ class Valuation:
         with_flows: bool = False,
         by: By = (),
     ) -> "Valuation":
-        portfolio = Portfolio.of(as_basis(basis), policies, contract, Options(**options), VALUING)
+        given = Options(**options)
+        given.grouped_by = (*given.grouped_by, *by_names(by))
+        portfolio = Portfolio.of(as_basis(basis), policies, contract, given, VALUING)
         payments = with_built_in(portfolio.payments)
         status = np.full(len(portfolio.policies), Status.INVALID_INPUT, np.int8)
         parts = {part: np.zeros(len(status)) for part in parts_of(payments)}
-        keys, segments = segments_of(portfolio, by)
+        keys, splits = splits_of(portfolio, by)
         flows = [no_flows(keys, payments)]
         for members, _, assumptions, rows in portfolio.groups:
             rows, status[members] = with_premiums(assumptions, rows)
@@ -143,8 +145,8 @@ class Valuation:
             failures = Status.NOT_ANCHORED, Status.INFINITE_VALUE
             status[own] = np.select([np.isnan(total), np.isinf(total)], failures, Status.OK)
             if with_flows and (has_value := np.isfinite(total)).any():
-                valued, own_segments = select((rows, segments[own]), has_value)
-                flows.append(flows_by_month(assumptions, valued, own_segments, keys))
+                valued, own_splits = select((rows, splits[own]), has_value)
+                flows.append(flows_by_month(assumptions, valued, own_splits, keys))
         sizes = np.where(status == Status.OK, portfolio.rows.sum_insured, np.nan)
         results = {name: sizes * x for name, x in _results(parts).items()}
         return cls(portfolio.with_results(results, status), pl.concat(flows, how="diagonal"))

@@ -17,27 +17,27 @@ _block_flows = compiled(block_flows)
 
 
 def cash_flows_of(
-    assumptions: AbstractAssumptions, rows: Rows, segments: Index
+    assumptions: AbstractAssumptions, rows: Rows, splits: Index
 ) -> dict[int, Float[np.ndarray, "months columns"]]:
-    """As `monthly_flows` gives them, for each segment of the policies."""
+    """As `monthly_flows` gives them, for each split of the policies."""
     months = 12 * rows.duration
     is_on_months = (rows.timing.frequency == 12) & (np.abs(months - months.round()) < 1e-9)
     totals: dict[int, np.ndarray] = {}
     for members, ready, on_tables in by_stage_one(assumptions, rows):
-        points, own = model_points(*select((rows, segments), members))
+        points, own = model_points(*select((rows, splits), members))
         found = _of_points(ready, points, own, on_tables, bool(is_on_months.all()))
-        totals |= {segment: totals.get(segment, 0.0) + x for segment, x in found.items()}
+        totals |= {split: totals.get(split, 0.0) + x for split, x in found.items()}
     return totals
 
 
 def _of_points(
-    assumptions: AbstractAssumptions, rows: Rows, segments: Index, on_tables: bool, on_months: bool
+    assumptions: AbstractAssumptions, rows: Rows, splits: Index, on_tables: bool, on_months: bool
 ) -> dict[int, np.ndarray]:
     def of_block(layout: Layout, counts: np.ndarray) -> Array:
         block = layout.block(rows)
         block = block._replace(policies=block.policies._replace(count=counts))
         return _block_flows(assumptions, block, on_tables, on_months)
 
-    sections = 13 * segments.astype(int) + months_passed(rows.duration)
+    sections = 13 * splits.astype(int) + months_passed(rows.duration)
     layout, places = Layout.of(assumptions, rows, on_tables=on_tables, sections=sections)
-    return summed_over_blocks(of_block, layout, layout.policies.shape, places, rows.count, segments)
+    return summed_over_blocks(of_block, layout, layout.policies.shape, places, rows.count, splits)

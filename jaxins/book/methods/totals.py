@@ -32,13 +32,13 @@ def total_slopes(
     bands: Bands,
     rates: np.ndarray,
     shape: Shape,
-    segments: Int[np.ndarray, " policies"],
+    splits: Int[np.ndarray, " policies"],
     advance: Advance | None,
 ) -> dict[int, dict[str, Float[np.ndarray, "3 ..."]]]:
-    """For each segment: the slopes of the total premium, of its direct part, and of the value.
+    """For each split: the slopes of the total premium, of its direct part, and of the value.
 
     `rates` are the policies' break-even rates, which their series gave in these `bands`.
-    `segments` number the parts of the book that are to have totals of their own.
+    `splits` number the parts of the book that are to have totals of their own.
     """
     widths = {name: x.table.shape[1] for name, x in rows.patterns.items()}
     assumptions = with_motion(assumptions)
@@ -60,7 +60,7 @@ def total_slopes(
             plan.layout.policies.shape,
             plan.places,
             weights,
-            segments,
+            splits,
             advance,
         )
         if paid.all():  # Then `of_values` gives all of the value's slopes.
@@ -68,7 +68,7 @@ def total_slopes(
         return found
 
     def of_values(looked_up: bool) -> dict[int, Numbers]:
-        own, own_segments = model_points(*select((rows, segments), paid & (on_tables == looked_up)))
+        own, own_splits = model_points(*select((rows, splits), paid & (on_tables == looked_up)))
         solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
         layout, places = Layout.of(assumptions, own, on_tables=looked_up)
         found = summed_over_blocks(
@@ -77,7 +77,7 @@ def total_slopes(
             layout.policies.shape,
             places,
             own.count * own.sum_insured,
-            own_segments,
+            own_splits,
         )
         return jax.tree.map(lambda x: np.stack([0 * x, 0 * x, x]), found)
 
@@ -90,12 +90,12 @@ def total_slopes(
     )
     release_memory()
 
-    def of_segment(segment: int) -> Numbers:
-        parts = [part[segment] for part in (premiums, *values) if segment in part]
+    def of_split(split: int) -> Numbers:
+        parts = [part[split] for part in (premiums, *values) if split in part]
         totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
         for part, by_scalar in of_motion.items():
             for path, slopes in by_scalar.items():
                 totals[path] += np.tensordot(totals[part], slopes, slopes.ndim)
         return {path: totals[path] for path in paths}
 
-    return {segment: of_segment(segment) for segment in premiums}
+    return {split: of_split(split) for split in premiums}

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from jaxins.bases.basis import AbstractBasis
 from jaxins.engine.outcomes import Change
 from jaxins.errors import InputError
-from jaxins.portfolio.differentiable import Book, book_outcomes
+from jaxins.portfolio.differentiable import book_outcomes
 from jaxins.portfolio.optimise.climb import Climb
 from jaxins.portfolio.optimise.curves import Curves, Limits, Paths, within_limits
+from jaxins.portfolio.prepared import Book
 
 
 class Outcomes(NamedTuple):
@@ -67,6 +68,11 @@ class Search(NamedTuple):
 
     def outcomes(self, paths: Paths) -> Outcomes:
         found = _outcomes(self.groups, self.basis, self.change, jnp.asarray(paths, float))
+        if not jnp.isfinite(found.value).all():
+            raise InputError(
+                "the book has no finite value at some of the prices that were tried; see that each "
+                "payment is a number at every premium, or narrow lowest and highest"
+            )
         return jax.tree.map(np.asarray, found)
 
     def best(self, most_steps: int) -> tuple[Paths, Curves]:
