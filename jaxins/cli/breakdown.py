@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from jaxins.cli.portfolio import Job
-    from jaxins.portfolio.totals import Totals
+    from jaxins.portfolio.totals import GroupTotals
     from jaxins.report.page import Page
 
 _MOST_ROWS = 40
@@ -20,7 +20,9 @@ _TITLES = {"break_even_premium": "Break-even premium", "value_gross": "Value gro
 class Breakdown:
     """Totals in the groups of `--by`. Without it, a report has them by product and class."""
 
-    def __init__(self, job: "Job", asked: SummaryOptions, totals: "Totals", reported: bool = False):
+    def __init__(
+        self, job: "Job", asked: SummaryOptions, totals: "GroupTotals", reported: bool = False
+    ):
         self._job, self._asked, self._totals = job, asked, totals
         self._usual = job.class_headers if reported and not job.by else {}
         self.by = job.by or tuple(self._usual)

@@ -34,7 +34,7 @@ def check(
     """
     from jaxins.book.options import VALUING, Options
     from jaxins.portfolio.check import Checker
-    from jaxins.portfolio.totals import Totals
+    from jaxins.portfolio.totals import GroupTotals
 
     source = PortfolioOptions(portfolio, keep_going=True)
     outputs = [out, grouping.summary]
@@ -55,7 +55,7 @@ def check(
             by=grouping.columns,
         )
         checker, options = Checker(job.audit), Options(**job.options)
-        groups = Breakdown(job, grouping, Totals(files.ignored))
+        groups = Breakdown(job, grouping, GroupTotals(files.ignored))
         with job.writing(out) as write:
 
             def check_batch(batch: "PolicyFile") -> None:

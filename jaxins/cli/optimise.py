@@ -78,12 +78,12 @@ def optimise(
     import jaxins as ji
     from jaxins.book.options import VALUING
     from jaxins.fields.audit import Audit
-    from jaxins.portfolio.totals import Totals
+    from jaxins.portfolio.totals import GroupTotals
 
     check_report(report)
     arguments, outputs = prices.arguments(), [out, summary]
     sound: list[pl.DataFrame] = []
-    totals = Totals(files.ignored)
+    totals = GroupTotals(files.ignored)
     with machine.started():
         job = Job(
             source,

@@ -44,7 +44,7 @@ def price(
     """
     from jaxins.book.options import PRICING
     from jaxins.portfolio.price import price_portfolio
-    from jaxins.portfolio.totals import Totals
+    from jaxins.portfolio.totals import GroupTotals
 
     check_report(report)
     outputs = [out, grouping.summary]
@@ -60,7 +60,7 @@ def price(
             PRICING,
             by=grouping.columns,
         )
-        groups = Breakdown(job, grouping, Totals(files.ignored), reported=report is not None)
+        groups = Breakdown(job, grouping, GroupTotals(files.ignored), reported=report is not None)
         premiums = _Premiums(groups)
         with job.writing(out) as write:
 

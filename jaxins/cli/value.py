@@ -55,7 +55,7 @@ def value(
     """
     from jaxins.book.options import VALUING
     from jaxins.portfolio.flows import STEPS, cash_flow_table
-    from jaxins.portfolio.totals import Totals
+    from jaxins.portfolio.totals import GroupTotals
     from jaxins.portfolio.value import Valuation
 
     check_report(report)
@@ -79,7 +79,7 @@ def value(
             needed=[compare] if compare else [],
             by=grouping.columns,
         )
-        groups = Breakdown(job, grouping, Totals(files.ignored), reported=report is not None)
+        groups = Breakdown(job, grouping, GroupTotals(files.ignored), reported=report is not None)
         flows_by = job.by if cash_flows else ()  # A report plots the whole book's.
         with job.writing(out) as write:
 

@@ -29,7 +29,7 @@ from jaxins.errors import InputError
 from jaxins.model.display import facts_html
 from jaxins.model.model import Model
 from jaxins.portfolio.scenario import Scenario
-from jaxins.portfolio.totals import Amounts, Totals
+from jaxins.portfolio.totals import Amounts, GroupTotals
 from jaxins.runtime.chunks import Advance
 from jaxins.runtime.compiling import compiled
 from jaxins.runtime.devices import on_platform
@@ -89,7 +89,7 @@ class Stresses:
         )
 
 
-class StressTotals(Totals):
+class StressTotals(GroupTotals):
     """With each scenario's `gross_NAME`, and each group's `charge_NAME` as if it stood alone."""
 
     @property

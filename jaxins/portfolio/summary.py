@@ -10,7 +10,7 @@ from jaxins.portfolio.check import Check
 from jaxins.portfolio.optimise.result import BestPrices
 from jaxins.portfolio.sensitivities import Sensitivities, SensitivityTotals
 from jaxins.portfolio.stress import Stresses, StressTotals
-from jaxins.portfolio.totals import Totals
+from jaxins.portfolio.totals import GroupTotals
 
 
 def summarise(result: Any, by: By = ()) -> pl.DataFrame:
@@ -44,14 +44,14 @@ def summarise(result: Any, by: By = ()) -> pl.DataFrame:
         slopes.add(result, group_keys(result.policies, by))
         return slopes.table
     if isinstance(result, Check):
-        totals = Totals(result._ignored)
+        totals = GroupTotals(result._ignored)
         totals.count(result.policies, group_keys(result.policies, by))
         return totals.table
     if isinstance(result, Stresses):
         totals, policies = StressTotals(result._ignored), result.policies
     elif isinstance(result, BestPrices):
-        totals, policies = Totals(result._ignored), result.policies
+        totals, policies = GroupTotals(result._ignored), result.policies
     else:
-        totals, policies = Totals(), as_frame(result)
+        totals, policies = GroupTotals(), as_frame(result)
     totals.add(policies, group_keys(policies, by))
     return totals.table

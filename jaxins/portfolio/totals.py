@@ -24,7 +24,7 @@ _FIRST_RESULTS = ("break_even_premium", "value", "liability")
 _KEY = "by "  # No other column starts so, and so a key cannot be taken for a total.
 
 
-class Totals:
+class GroupTotals:
     """Each group's rows are counted. Its other totals are of those with the status "ok"."""
 
     def __init__(self, ignore: Sequence[str] = ()):
