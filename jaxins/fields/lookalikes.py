@@ -22,7 +22,7 @@ _HEADERS = {
         r"(^|_)term(_|$)|expir|matur|end_(age|date)|cover.*(period|length)",
         "prem|pay|type|form|target|ben",
     ),
-    "frequency": (r"(^|_)(mode|modal|freq)", "modal_prem|prem.*_modal"),
+    "frequency": (r"(^|_)(mode(?!l)|modal|freq)", "modal_prem|prem.*_modal"),
     "premium": (
         r"(^|_)prem(ium)?s?(_|$)",
         r"term|period|years|months|mode|freq|type|form|guarantee|jump|schedule|expense|waiver|rider"

@@ -293,3 +293,9 @@ def test_two_orders_of_day_and_month_are_refused_wherever_a_batch_ends(tmp_path,
         monkeypatch.setattr(grids, "BATCH_CHARACTERS", characters)
         with pytest.raises(ji.InputError, match=r"row 22.*--dates"):
             ji.read_policies(path)
+
+
+def test_a_models_value_does_not_look_like_a_payment_mode():
+    book = {"issue_age": [40], "sum_insured": [1e5], "model_value": [12.5], "pay_mode_cd": ["x"]}
+    (warning,) = ji.check_portfolio(ji.anchored_basis(0.01, None, 0.04), book).warnings
+    assert warning.startswith("the column pay_mode_cd is not used, but looks like frequency")
