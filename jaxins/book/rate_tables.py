@@ -1,6 +1,6 @@
 """Tables of amounts per 1,000 insured by policy year or attained age, and each policy's row."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -13,22 +13,19 @@ from jaxins.fields.codes import class_names
 from jaxins.fields.names import Field, Fields, names_in, plain_name, recognise
 from jaxins.fields.policies import Policies, as_frame, columns_of
 from jaxins.fields.policy import CLASS_FIELDS, POLICY
-from jaxins.fields.units import CODE, PER_THOUSAND, TIME, YEAR
+from jaxins.fields.units import PER_THOUSAND, TIME, YEAR
 from jaxins.model.checks import NON_NEGATIVE, Rule
 from jaxins.pricing.contract import TERM
 from jaxins.runtime.packing import kinds_of
 
 TARGETS = ("premium", "surrender_values", "benefit")
 """The tables that stand in for a policy's own terms. Those of other names are for payments."""
-MAY_BE_ATTAINED = "may_be_attained"
-"""A column by which `read_rates` says that the file's header for `issue_age` was only `age`."""
 COLUMNS = CLASS_FIELDS | {
     "rate": Field(PER_THOUSAND, ("premium_rate", "value", "cash_value", *TARGETS)),
     "policy_year": Field(YEAR, ("year", "duration")),
     "issue_age": Field(TIME, POLICY["issue_age"].aliases),
     "attained_age": Field(TIME, ("att_age", "age_attained")),
     "age": Field(TIME),
-    MAY_BE_ATTAINED: Field(CODE),
     "term": Field(TIME, POLICY["term"].aliases),
     "premium_term": Field(TIME, POLICY["premium_term"].aliases),
 }
@@ -38,6 +35,24 @@ _WHOLE_AGE = Rule("a whole number from 0 to 150", lambda x: np.isin(x, np.arange
 
 AgeKey = Literal["issue_age", "attained_age"]
 Rates = Float[np.ndarray, "keys years"]
+
+
+def _still_headed_age(edit: Callable[..., pl.DataFrame]) -> Callable[..., Any]:
+    return lambda *arguments, **named: HeadedAge(edit(*arguments, **named))
+
+
+class HeadedAge(pl.DataFrame):
+    """From `read_rates`, when the file's header for this frame's `issue_age` was only `age`.
+
+    A further column would say so too, but programs rely on the columns that they get.
+    """
+
+    filter = _still_headed_age(pl.DataFrame.filter)
+    with_columns = _still_headed_age(pl.DataFrame.with_columns)
+    select = _still_headed_age(pl.DataFrame.select)
+    drop = _still_headed_age(pl.DataFrame.drop)
+    rename = _still_headed_age(pl.DataFrame.rename)
+    sort = _still_headed_age(pl.DataFrame.sort)
 
 
 class RateTable(NamedTuple):
@@ -222,8 +237,7 @@ def _cells_of(frame: Any, name: str, title: str) -> tuple[Policies, AgeKey | Non
         choices = "rate" if name in (*TARGETS, "scale") else f"rate or {name}"
         raise InputError(f"the {title} needs a column {choices}, with rates per 1,000 insured")
     others = {plain_name(header): header for header in headers if header not in known.values()}
-    was_plain = known.pop(MAY_BE_ATTAINED, None) is not None
-    if was_plain and "issue_age" in known and "attained_age" not in known:
+    if isinstance(frame, HeadedAge) and "issue_age" in known and "attained_age" not in known:
         known["age"] = known.pop("issue_age")
     plain_age: AgeKey | None = None
     if "age" in known:

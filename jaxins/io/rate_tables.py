@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxins.book.rate_tables import COLUMNS, MAY_BE_ATTAINED, fields_for, recognise_columns
+from jaxins.book.rate_tables import COLUMNS, TARGETS, HeadedAge, fields_for, recognise_columns
 from jaxins.errors import InputError, warn
 from jaxins.fields.names import Field, Fields, names_in, plain_name, recognise
 from jaxins.fields.numbers import states_scale
@@ -47,8 +47,8 @@ def read_rates(path: PathLike, *, name: str | None = None, **reading: Any) -> pl
 
     Returns:
         A polars frame with a row for each rate, for `rates=` or `scale=`. The meaning of a lone
-        header `age` depends on the table's use. It comes back as `issue_age`, with a last column
-        `may_be_attained`.
+        header `age` depends on the table's use. It comes back as `issue_age`, unless `name` is
+        that of a table for payments. The frame remembers its header, but a copy in a file does not.
 
     >>> import pathlib, tempfile, jaxins as ji
     >>> folder = tempfile.TemporaryDirectory()
@@ -62,11 +62,15 @@ def read_rates(path: PathLike, *, name: str | None = None, **reading: Any) -> pl
     rate = recognise(sheet.frame.columns, fields).get("rate")
     own_headers = [sheet.label(rate)] if rate else sheet.frame.columns
     if names_in(own_headers, _MULTIPLE):
-        return _long_frame(sheet, _SCALE_FIELDS, choices)
-    if rate is None and name is None and (header := _only_unknown_numbers(sheet)):
+        frame = _long_frame(sheet, _SCALE_FIELDS, choices)
+    elif rate is None and name is None and (header := _only_unknown_numbers(sheet)):
         own_name = plain_name(split_header(header)[0])
-        return _long_frame(sheet, fields_for(own_name), choices).rename({"rate": own_name})
-    return _long_frame(sheet, fields, choices)
+        frame = _long_frame(sheet, fields_for(own_name), choices).rename({"rate": own_name})
+    else:
+        frame = _long_frame(sheet, fields, choices)
+    if "age" in frame.columns and (name is None or plain_name(name) in TARGETS):
+        return HeadedAge(frame.rename({"age": "issue_age"}))
+    return frame
 
 
 def read_scale(path: PathLike, **reading: Any) -> pl.DataFrame:
@@ -140,10 +144,8 @@ def _long_frame(sheet: Sheet, fields: Fields, reading: Reading) -> pl.DataFrame:
 
 
 def _with_ages_named(frame: pl.DataFrame) -> pl.DataFrame:
-    """Programs know a lone `age` as `issue_age`. A column, unlike an attribute, outlasts edits."""
+    """A lone `age` stays, and any other becomes the kind of age that is missing."""
     known = recognise_columns(frame.columns, COLUMNS)
-    if "age" in known:
-        return frame.rename({"age": "issue_age"}).with_columns(**{MAY_BE_ATTAINED: pl.lit(True)})
     return frame.rename({header: name for name, header in known.items() if header == "age"})
 
 

@@ -58,6 +58,7 @@ def alone(job, code, **options):
     ("job", "columns"),
     [(ji.value_portfolio, "^(value|pv_.*)$"), (ji.price_portfolio, "^(break_even|expected).*$")],
 )
+@pytest.mark.slow
 def test_each_policy_has_the_results_of_its_product_alone(job, columns):
     together = job(BASIS, BOOK, contract=PRODUCTS).select(columns)
     for code in PRODUCTS:
@@ -67,6 +68,7 @@ def test_each_policy_has_the_results_of_its_product_alone(job, columns):
             np.testing.assert_allclose(together[name][rows], expected, rtol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_cash_flows_by_product_are_those_of_each_alone():
     split = ji.portfolio_cash_flows(BASIS, BOOK, contract=PRODUCTS, by="product")
     assert split.columns[:2] == ["product", "period"]
@@ -89,6 +91,7 @@ def test_book_value_replaces_a_payment_only_for_the_policies_that_have_it():
         ji.book_value(BASIS, book, payments={"fee": ji.Payment("death", "nothing")})
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_card_has_rates_for_each_product():
     card = ji.rate_card(BASIS, [40], contract=PRODUCTS, by={"product": ["ROP20", "T10"]})
@@ -142,6 +145,7 @@ def test_a_threshold_holds_at_the_very_premium():
     np.testing.assert_allclose(with_payment("premium == 1200", book=book)["pv_own"], 1)
 
 
+@pytest.mark.slow
 def test_what_a_payment_cannot_read_or_work_out_is_named():
     with pytest.raises(ji.InputError, match=r"own reads retension.*write retention if you mean"):
         with_payment("retension", book=SIMPLE | {"retention": [1, 2]})

@@ -103,9 +103,10 @@ def test_a_lone_age_is_the_issue_age_in_the_built_in_tables(tmp_path, name):
 
 def test_a_lone_age_outlasts_edits_and_files(tmp_path):
     frame = ji.read_rates(saved(tmp_path, BY_AGE))
-    assert frame.select("issue_age", "rate").rows() == [(40, 1), (41, 2), (42, 3)]
+    assert frame.columns == ["issue_age", "rate"] and frame.rows() == [(40, 1), (41, 2), (42, 3)]
     edited = frame.filter(pl.col("issue_age") > 40).with_columns(rate=2 * pl.col("rate"))
-    for given in (edited, ji.read_rates(saved(tmp_path, edited.write_csv()))):
+    named = ji.read_rates(saved(tmp_path, BY_AGE), name="yrt").with_columns(rate=2 * pl.col("rate"))
+    for given in (edited, ji.read_rates(saved(tmp_path, named.write_csv()))):
         for name, expected in (("yrt", [4, 6]), ("premium", [4, 4])):
             assert look_up(RateTable.of(name, given), [41], [2], years=2)[0] == [expected]
     stated = read(tmp_path, "yrt", BY_AGE, columns={"issue_age": "age"})

@@ -64,6 +64,7 @@ def test_each_form_of_amount_is_paid_on_each_event():
     assert at_term == pytest.approx(sum(amount(last) for _, amount in FORMS.values()))
 
 
+@pytest.mark.slow
 def test_amounts_that_grow_for_ever_are_followed_beyond_the_last_rate():
     """A fifth of these lives are still there after 150 years."""
     payments = {"refund": ji.Payment("death", "premiums_paid + 1000 * 1.005 ** year")}
@@ -108,6 +109,7 @@ def returns_by_hand(amount, on, elasticity, interest, **terms):
         ("due_date", "400 * (premium > 700)", lambda p: 400 * (p.premium > 700), 0.5),
     ],
 )
+@pytest.mark.slow
 def test_the_premium_is_the_smallest_zero_whatever_the_payment(on, formula, amount, elasticity):
     basis = basis_of(elasticity)
     contract = contract_of({"own": ji.Payment(on, formula)}, frequency=1, term=20)
@@ -120,6 +122,7 @@ def test_the_premium_is_the_smallest_zero_whatever_the_payment(on, formula, amou
     assert in_book["break_even_premium"][0] == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_refund_of_all_premiums_at_no_interest_has_no_break_even():
     payments = {on: ji.Payment(on, "premiums_paid") for on in ("death", "lapse", "expiry")}
     contract, basis = contract_of(payments, frequency=1, term=20), basis_of(0.5, interest=-0.001)
@@ -133,6 +136,7 @@ def test_a_refund_of_all_premiums_at_no_interest_has_no_break_even():
         basis.model_for(40, contract)
 
 
+@pytest.mark.slow
 def test_a_policy_that_gains_at_no_premium_has_no_break_even():
     contract = contract_of({"own": ji.Payment("death", "-1.5 * cover")}, frequency=1, term=20)
     book = {"issue_age": [40, 40], "sum_insured": [1e5, 1e5], "reference_premium": [1500, None]}
@@ -140,6 +144,7 @@ def test_a_policy_that_gains_at_no_premium_has_no_break_even():
     assert priced["status"].to_list() == ["no_break_even"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_the_premium_has_a_derivative_in_a_modules_own_number():
     def contract_with(share):
@@ -226,6 +231,7 @@ def test_one_contract_names_what_a_payment_lacks_and_where_it_fails():
     assert value("scale / (6 - year)", scale=[5, 4, 3, 2, 1]) == pytest.approx(value("1"))
 
 
+@pytest.mark.slow
 def test_simulations_and_the_cost_of_surrender_know_of_payments():
     """All lives are alike here, so lapse selects nothing, and the truth is a geometric series."""
     rates = ji.StepRate([], [0.02]), ji.StepRate([], [0.08])
