@@ -62,7 +62,8 @@ _MESSAGES = {
     ),
     Status.NO_BREAK_EVEN: "no premium breaks even",
     Status.NOT_CONVERGED: (
-        "the search for the premium did not converge; check that lapse is continuous in the premium"
+        "the search for the premium did not converge; check that lapse is continuous in the "
+        "premium, and that no payment makes the value jump across zero"
     ),
     Status.ILL_CONDITIONED: (
         "interest + mortality + lapse is too negative on a wide step to solve accurately; "

@@ -96,7 +96,7 @@ def _key(name: str, cells: pl.Series, header: str) -> pl.Series:
     return cells
 
 
-def in_order(table: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+def sorted_by_keys(table: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """Sorted by its keys, with blanks last. Text that is a number counts as one: 2 is before 10."""
     order = []
     for name in by:
@@ -108,7 +108,7 @@ def in_order(table: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
 
 def numbered(keys: pl.DataFrame) -> tuple[pl.DataFrame, Int[np.ndarray, " policies"]]:
     """The distinct rows of some `group_keys`, in order, and the number of each policy's."""
-    groups = in_order(keys.unique(), keys.columns)
+    groups = sorted_by_keys(keys.unique(), keys.columns)
     number = "_number"  # No key's name starts so.
     found = keys.join(
         groups.with_row_index(number), keys.columns, nulls_equal=True, maintain_order="left"

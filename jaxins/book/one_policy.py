@@ -11,12 +11,13 @@ from jaxins.book.payments import with_payments
 from jaxins.book.products import Contracts, Products
 from jaxins.book.schedules import with_multiples
 from jaxins.book.terms import read_rows
+from jaxins.engine.rows import in_money
 from jaxins.errors import InputError
 from jaxins.fields.audit import Audit
 from jaxins.fields.book import as_free_numbers
 from jaxins.fields.codes import class_name
 from jaxins.fields.policies import Policies
-from jaxins.pricing.contract import CONTRACT_TERMS, Contract, is_money
+from jaxins.pricing.contract import CONTRACT_TERMS, Contract
 
 
 def contract_of_policy(
@@ -60,7 +61,7 @@ def contract_of_policy(
     audit.add(policy.findings, policy.sound)
     audit.warn()
 
-    own = {name: x[0] * (amount if is_money(name) else 1) for name, x in rows.terms.items()}
+    own = in_money({name: x[0] for name, x in rows.terms.items()}, amount)
     own |= {name: own[name] * x.table[x.row[0]] for name, x in rows.patterns.items()}
     contract = dataclasses.replace(
         product.contract,

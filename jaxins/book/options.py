@@ -74,7 +74,7 @@ def rate_tables(given: Mapping[str, Any] | None, label: str = "") -> dict[str, R
         raise InputError(f"rates must be tables by name, for {', '.join(TARGETS)} or payments")
     tables = {plain_name(name): frame for name, frame in (given or {}).items()}
     for name in tables.keys() - {*TARGETS}:
-        if name in (*KNOWN_NAMES, "issue_age", "frequency", "scale") or not is_usable_name(name):
+        if name in (*KNOWN_NAMES, "issue_age", "scale") or not is_usable_name(name):
             raise InputError(
                 f"a rate table cannot be called {name!r}; rates must be tables by name, for "
                 f"{', '.join(TARGETS)}, or with a new name that a payment reads"

@@ -65,8 +65,8 @@ def read_name(
     name: str, rows: Rows, policies: Policies, products: Products, readers: Mask
 ) -> NameValues | None:
     """A policy's own entry, or else its rate table's, or else its contract's. `None` if unknown."""
-    if name in (own := {"issue_age": rows.lives.age, "frequency": rows.timing.frequency}):
-        return NameValues(1.0 * own[name])
+    if name == "issue_age":
+        return NameValues(rows.lives.age)
     column, tables = _column_for(name, policies, readers), products.tables([plain_name(name)])
     defaults = [product.contract.columns.get(name) for product in products.all]
     if column is not None and tables:
@@ -80,19 +80,21 @@ def read_name(
         *(np.reshape(np.nan if x is None else x, (1, -1)) for x in defaults),
     ]
     level, row = np.ones(len(policies)), 1 + products.number
+    is_given = np.array([default is not None for default in defaults])[products.number]
     for table, users in tables:
         found = rows_in(table, rows, policies, np.where(users & readers, rows.terms["term"], 0))
         row = np.where(users, sum(map(len, by_year)) + found, row)
-        by_year.append(PER * np.nan_to_num(table.rates))
+        by_year.append(PER * table.rates)
+        is_given |= users
     if column is not None:
         has_own = ~np.isnan(column)
         level, row = np.where(has_own, column, level), np.where(has_own, 0, row)
+        is_given |= has_own
         policies.findings.assume(readers & ~has_own, f"no {name}, so that of the contract")
-    whole = stacked_tables(by_year)
+    level, whole = np.where(is_given, level, np.nan), stacked_tables(by_year)
     if whole.shape[1] == 1:
         return NameValues(level * whole[row, 0])
-    level = np.where(np.isnan(whole[row, 0]), np.nan, level)
-    return NameValues(level, Pattern(np.nan_to_num(whole), np.where(readers, row, 0)))
+    return NameValues(level, Pattern(whole, np.where(readers, row, 0)))
 
 
 def _column_for(

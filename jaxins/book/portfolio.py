@@ -65,7 +65,9 @@ class Portfolio(NamedTuple):
         needed = tuple(name for name in needed if name not in ("issue_age", "term", "premium_term"))
         with strictly(options.strict):
             products = Products.of(contract, options)
-            if not purpose.takes_later_payments:
+            if purpose.takes_later_payments:
+                warn(*products.replaced)
+            else:
                 products.require_use()
             portfolio = cls._read(basis, as_frame(policies), products, options, purpose, needed)
             audit, rows = options.audit or Audit(), portfolio.rows
@@ -146,9 +148,8 @@ class Portfolio(NamedTuple):
 
         A policy that has ended has no premium, and all its other results are 0.
         """
-        if undefined := undefined_payments(
-            self.groups, (status != Status.OK) & self.policies.sound
-        ):
+        failed = (status != Status.OK) & self.policies.sound
+        if undefined := undefined_payments(self.groups, failed, have_failed=True):
             self.policies.problems |= undefined
             status = np.where(self.policies.sound, status, Status.INVALID_INPUT)
         codes = np.where(self.ended, self.ended, status).astype(np.uint32)

@@ -41,6 +41,7 @@ class Products:
 
     all: tuple[Product, ...]
     number: Int[np.ndarray, " policies"] = dataclasses.field(default_factory=lambda: np.zeros(0))
+    replaced: tuple[str, ...] = ()  # Warnings of what was given for all products, and reached none.
 
     @classmethod
     def of(cls, given: Contracts, options: Options) -> Self:
@@ -54,7 +55,16 @@ class Products:
             raise InputError(
                 "a policy fee adds to premiums from a rate table; give --rates premium=FILE"
             )
-        return cls(tuple(products))
+        replaced = [
+            f"{keyword} {name} changes nothing, as every contract has its own of that name"
+            for keyword, common, own in (
+                ("the payment", options.payments, [x.payments for x in contracts.values()]),
+                ("the rate table", options.rates, [*own_tables.values()]),
+            )
+            for name in common
+            if all(name in by_name for by_name in own)
+        ]
+        return cls(tuple(products), replaced=tuple(replaced))
 
     @property
     def are_coded(self) -> bool:
@@ -80,18 +90,19 @@ class Products:
     @property
     def columns_read(self) -> tuple[str, ...]:
         """Those of them that a policy's own column may give."""
-        return tuple(name for name in self.names_read if name not in ("issue_age", "frequency"))
+        return tuple(name for name in self.names_read if name != "issue_age")
 
     def require_use(self) -> None:
         """Of each table and each of `Contract.columns`. A table's name may well be misspelt."""
         read = {plain_name(name) for name in self.names_read}
-        for name in sorted(self.table_names - {*TARGETS} - read):
+        if unread := sorted(self.table_names - {*TARGETS} - read):
             raise InputError(
-                f"no payment reads the {name} table; rates must be tables by name, for "
+                f"no payment reads the {unread[0]} table; rates must be tables by name, for "
                 f"{', '.join(TARGETS)} or a name in a payment's formula"
             )
         columns = {name for product in self.all for name in product.contract.columns}
         unread = sorted(columns - {*self.names_read})
+        warn(*self.replaced)
         warn(
             *(f"the contract's column {x} changes nothing, as no payment reads it" for x in unread)
         )

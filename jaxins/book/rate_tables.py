@@ -108,16 +108,20 @@ class RateTable(NamedTuple):
         policies: Policies,
         numbers: Mapping[str, np.ndarray],
         needed: Float[np.ndarray, " policies"],
+        may_start_late: bool = False,
     ) -> Int[np.ndarray, " policies"]:
         """Each policy's row. One that needs rates for some years, and lacks any, is rejected.
 
-        `numbers` holds the policies' `issue_age`, `term` and `premium_term`.
+        `numbers` holds the policies' `issue_age`, `term` and `premium_term`. If a row
+        `may_start_late`, the years before its first rate are left to the caller.
         """
         is_served = needed > 0
         if self.last_ages is not None:
             numbers = {**numbers, "issue_age": np.floor(numbers["issue_age"])}
         row = self._look_up(policies, numbers)
         gaps = np.isnan(self.rates)
+        if may_start_late:
+            gaps &= np.logical_or.accumulate(~gaps, axis=1)
         years_covered = np.where(gaps.any(axis=1), gaps.argmax(axis=1), np.inf)[row]
         if self.last_ages is not None:
             is_whole_life = np.isinf(numbers["term"])
@@ -321,10 +325,8 @@ def _along_lives(
     row_at_age = np.full((len(first), ages.max() + 1), -1)
     row_at_age[group, ages] = np.arange(len(ages))
 
-    # A table that starts in a later policy year serves issue ages below its first age.
-    select_years = rates.shape[1]
-    youngest = max(ages.min() - select_years + 1, 0)
-    issue_ages = np.arange(youngest, ages.max() + 1)
+    # A life that is issued below the table's first age meets it in a later policy year.
+    select_years, issue_ages = rates.shape[1], np.arange(ages.max() + 1)
     new_group, position = np.nonzero(issue_ages <= last_ages[:, None])
     issue_age, last_age = issue_ages[position], last_ages[new_group]
 

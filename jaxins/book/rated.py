@@ -46,9 +46,12 @@ def _jumps(policies: Policies) -> Pattern:
 
 
 def rows_in(table: RateTable, rows: Rows, policies: Policies, years: np.ndarray) -> np.ndarray:
-    """Each policy's row of a table, from which it needs so many years."""
-    keys = {name: rows.terms[name] for name in ("term", "premium_term")}
-    return table.rows_for(policies, {"issue_age": rows.lives.age} | keys, years)
+    """Each policy's row of a table, from which it needs so many years.
+
+    A payment may never read its table in the first years. If it does, its amount is no number.
+    """
+    keys = {"issue_age": rows.lives.age} | {x: rows.terms[x] for x in ("term", "premium_term")}
+    return table.rows_for(policies, keys, years, may_start_late=table.name not in TARGETS)
 
 
 def _with_premiums(

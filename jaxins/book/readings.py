@@ -24,7 +24,7 @@ def all_readings(portfolio: Portfolio) -> dict[str, NameValues]:
                 columns[name], headers[name] = cells, cells.name
     names = {name for name, cells in columns.items() if cells.dtype.is_numeric()}
     names |= {name for product in products.all for name in product.contract.columns}
-    names |= products.table_names - {*TARGETS} | {"issue_age", "frequency", *products.names_read}
+    names |= products.table_names - {*TARGETS} | {"issue_age", *products.names_read}
 
     readings, everyone = {}, np.ones(len(portfolio.policies), bool)
     for name in sorted(names - {*KNOWN_NAMES}):

@@ -160,7 +160,7 @@ class PolicyOptions:
             classes=classes,
             mortality_multiplier=self.mortality_multiplier,
             flat_extra=self.flat_extra,
-            issue_year=given.valuation_date and given.valuation_date.year,
+            issue_year=None if given.valuation_date is None else given.valuation_date.year,
             reference_premium=current if self.reference_premium is None else self.reference_premium,
         )
         premium = policy.reference_premium if self.premium is None else self.premium

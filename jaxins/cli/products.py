@@ -68,7 +68,7 @@ class ProductRange:
         import jaxins as ji
         from jaxins.book.rate_tables import TARGETS
 
-        self._warn_of_unreached()
+        self._warn_of_unreached(common_rates)
         shared, every = self.stated.shared, self.stated.by_code
         common = self._payments(shared, "")
         payments = {
@@ -127,7 +127,7 @@ class ProductRange:
         except InputError as error:
             raise InputError(f"{self.stated.source}: {key}: {error}") from None
 
-    def _warn_of_unreached(self) -> None:
+    def _warn_of_unreached(self, common_rates: Rates) -> None:
         """A flag is for this run's products, and a key at the top of the file for any of its."""
         source, shared, every = self.stated.source, self.stated.shared, self.stated.by_code.values()
         flags = [flag_of(name) for name in self.flags if not self.reaches(name)]
@@ -137,6 +137,7 @@ class ProductRange:
             if name not in self.flags and all(name in product.options for product in every)
         ]
         keys += [f"payments.{n}" for n in shared.payments if all(n in x.payments for x in every)]
+        keys += [f"rates.{n}" for n in common_rates if all(n in x.rates for x in every)]
         keys += [f"columns.{n}" for n in shared.columns if all(n in x.columns for x in every)]
         codes = ", ".join(self.products)
         warn(

@@ -116,8 +116,8 @@ def _by_parameter(totals: "pl.DataFrame", keys: Sequence[str] = ()) -> "pl.DataF
     """The effects of 1% on all of a parameter's entries, with each group's largest first."""
     import polars as pl
 
-    from jaxins.book.grouping import in_order
+    from jaxins.book.grouping import sorted_by_keys
 
     effects = pl.col("premium_per_percent", "value_per_percent").sum()
     wholes = totals.group_by(*keys, "parameter", maintain_order=True).agg(effects)
-    return in_order(wholes.sort(pl.col("premium_per_percent").abs(), descending=True), keys)
+    return sorted_by_keys(wholes.sort(pl.col("premium_per_percent").abs(), descending=True), keys)

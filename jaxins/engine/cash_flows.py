@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxins.engine.decrements import NEGLIGIBLE, Decrements
 from jaxins.engine.months import ByMonth, Months, monthly_totals
-from jaxins.engine.rows import Column, Flags, Index, Rows
-from jaxins.engine.values import ByPayment, amounts_due
+from jaxins.engine.rows import Column, Index, Rows
+from jaxins.engine.values import amounts_due
 from jaxins.model.checks import arrays_of
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.payments import Payments
-from jaxins.pricing.timing import NEARLY_ON, Once
+from jaxins.pricing.timing import NEARLY_ON, Flags, Once
+from jaxins.pricing.values import ByPayment
 
 YEARS = 2 * LONGEST_TERM + 2  # A policy may be issued this far ahead, and then run as long.
 _BEFORE = 13  # Months before the valuation date in which a policy year may have started.
@@ -34,7 +35,7 @@ class Movements(NamedTuple):
     expiries: ByMonth
 
 
-Totals = Float[Array, "months columns"]
+MonthlyTotals = Float[Array, "months columns"]
 """Times `policy_count`. The columns are the `Movements`, and then the payments."""
 
 
@@ -82,12 +83,12 @@ def months_passed(duration: Column) -> Index:
 class _SoFar(NamedTuple):
     step: Int[Array, ""]  # The policy years since that of the valuation date.
     lives: Column
-    totals: Totals
+    totals: MonthlyTotals
 
 
 def monthly_flows(
     decrements: Decrements, payments: Payments, rows: Rows, path_of: Index, on_months: bool
-) -> Totals:
+) -> MonthlyTotals:
     """`on_months` says that the due dates are the months' starts, for every policy.
 
     Policies with the same `months_passed` meet the same months in each year, and go together.
@@ -105,8 +106,7 @@ def monthly_flows(
         span = decrements.span_in(rows, path_of, year, opening).only_for(is_active)
         ends = _month_ends(rows, section, so_far.step, span.start, on_months)
         months, lives = Months(span, ends, on_months), so_far.lives * is_active
-        amounts = amounts_due(payments, policy, rows, year)
-        amounts = {name: jnp.where(is_active, x, 0.0) for name, x in amounts.items()}
+        amounts = amounts_due(payments, policy, rows, year, is_active)
         columns = [
             *movements_in(months, lives, rows, year),
             *payments_in(months, lives, rows, year, payments, amounts),
@@ -116,7 +116,7 @@ def monthly_flows(
         step = so_far.step if opening else so_far.step + 1
         return _SoFar(step, so_far.lives * span.lasting, totals)
 
-    def add_section(section: Array, totals: Totals) -> Totals:
+    def add_section(section: Array, totals: MonthlyTotals) -> MonthlyTotals:
         start = _SoFar(jnp.int32(0), rows.count * (passed == section), totals)
         if rows.phase is not None and not on_months:
             start = after_span(start, section, opening=True)
@@ -140,6 +140,6 @@ def _month_ends(
     return (jnp.arange(14.0)[:, None] - passed) / 12 + since_anniversary - start
 
 
-def _added(totals: Totals, first_month: Array, more: Totals) -> Totals:
+def _added(totals: MonthlyTotals, first_month: Array, more: MonthlyTotals) -> MonthlyTotals:
     known = jax.lax.dynamic_slice_in_dim(totals, first_month, len(more))
     return jax.lax.dynamic_update_slice_in_dim(totals, known + more, first_month, 0)

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 from jaxins.bases.anchoring import LEAST_REFERENCE
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.models import MovedModel
-from jaxins.engine.rows import Column, Index, Rows
+from jaxins.engine.rows import Column, Index, Rows, in_money
 from jaxins.model.checks import Scalar
 from jaxins.pricing.break_even import smallest_zero
 from jaxins.pricing.case import Case
-from jaxins.pricing.contract import CONTRACT_TERMS, Contract, is_money
+from jaxins.pricing.contract import CONTRACT_TERMS, Contract
 from jaxins.pricing.ledger import by_part, with_built_in
 from jaxins.pricing.search import is_infinite
 from jaxins.pricing.settled import Past
@@ -41,7 +41,7 @@ class Style(NamedTuple):
 def case_of(assumptions: AbstractAssumptions, row: Rows, style: Style) -> tuple[Case, StatusCode]:
     """One policy's case. It is for a unit of sum insured, unless its size may matter."""
     size = row.sum_insured if assumptions.payments else 1.0
-    terms = {name: x * size if is_money(name) else x for name, x in row.terms.items()}
+    terms = in_money(row.terms, size)
     terms |= {name: terms[name] * pattern for name, pattern in row.patterns.items()}
     columns = {name: terms.pop(name) for name in row.terms if name not in CONTRACT_TERMS}
     if isinstance(assumptions, MovedModel) and assumptions.is_timeless:
@@ -89,12 +89,12 @@ def solved_price(assumptions: AbstractAssumptions, style: Style, values: bool, r
     if assumptions.has_references:
         # With none given, the reference was made to break even, even if a lower price then would.
         reference, is_given = case.model.lapse.reference, row.reference_rate > 0  # type: ignore[union-attr]
-        rate = jnp.where(is_given, rate, reference * (reference > LEAST_REFERENCE))
+        rate = jnp.where(is_given, rate, jnp.where(reference > LEAST_REFERENCE, reference, 0.0))
         solved = jnp.where(is_given, solved, jnp.int32(Status.OK))
     found = first_failure(status, solved)
     if values:
         has_premium = ~jnp.isnan(row.premium_rate)
         value, valued = value_of(case, row, jnp.where(has_premium, row.premium_rate, 0.01))
         value = jnp.where(has_premium, nan_on_failure(value, status), jnp.nan)
-        found = first_failure(status, valued * has_premium, solved)
+        found = first_failure(status, jnp.where(has_premium, valued, 0), solved)
     return Prices(nan_on_failure(rate, found), value, reference, found)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxins.engine.rows import Column
-from jaxins.pricing.timing import NEARLY_ON, Numbers, Once, Recurring, Span, nonzero
+from jaxins.pricing.policy import Numbers
+from jaxins.pricing.timing import NEARLY_ON, Once, Recurring, Span, nonzero
 from jaxins.solvers.life_table import Exits
 from jaxins.solvers.special import computed_once, exprel, stacked
 

@@ -3,18 +3,17 @@
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxins.bases.assumptions import Lives
 from jaxins.model.checks import arrays_of
 from jaxins.pricing.contract import is_money
 from jaxins.pricing.policy import Policy
-from jaxins.pricing.timing import Timing
+from jaxins.pricing.timing import Flags, Timing
 
 Tree = TypeVar("Tree")
 # The host holds these in NumPy and compiled code in JAX, which no one static type can say.
 Column = Float[Any, "*policies"]
-Flags = Bool[Any, "*policies"]
 Index = Int[Any, "*policies"]
 
 
@@ -60,8 +59,13 @@ class Rows(NamedTuple):
     def policy(self) -> Policy:
         """As payments read them: in money. The patterns must be spelt out."""
         size = self.sum_insured
-        terms = {name: x * size if is_money(name) else x for name, x in self.terms.items()}
-        return Policy.of(self.premium_rate * size, terms | {"sum_insured": size}, self.patterns)
+        terms = in_money(self.terms, size)
+        terms |= {"sum_insured": size, "frequency": 1.0 * self.timing.frequency}
+        return Policy.of(self.premium_rate * size, terms, self.patterns)
+
+
+def in_money(terms: dict[str, Column], sum_insured: Column) -> dict[str, Column]:
+    return {name: x * sum_insured if is_money(name) else x for name, x in terms.items()}
 
 
 def spelt_out(rows: Rows) -> Rows:

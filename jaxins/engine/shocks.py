@@ -12,13 +12,14 @@ from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.engine.decrements import YearForces
 from jaxins.engine.rows import Block, Index, Rows
 from jaxins.engine.valuation import discounted_of, each_chunk, forces_of
-from jaxins.engine.values import ByPayment, present_values
+from jaxins.engine.values import present_values
 from jaxins.engine.weights import Discounted
 from jaxins.model.checks import Scalar
 from jaxins.model.interest import shifted
 from jaxins.model.table import hazards
 from jaxins.pricing.ledger import net_value, with_built_in
 from jaxins.pricing.payments import Payment, Payments
+from jaxins.pricing.values import ByPayment
 
 _NEARLY_ALL = 1 - 1e-6
 
@@ -124,8 +125,11 @@ def _liability(
         return -net_value(payments, shocked)
 
     staying = present_values(discounted, payments, rows, path_of, shocked_outgo)
-    # Those who leave at once are paid as a lapse just before the valuation date would be.
-    policy, last_year = rows.policy(), jnp.maximum(jnp.ceil(rows.duration) - 1, 0).astype(int)
-    on_lapse = {n: x.due(policy, last_year) for n, x in payments.items() if x.on == "lapse"}
-    share = shock.mass_lapse * (rows.duration >= 0)
-    return share * shocked_outgo(on_lapse, last_year) / rows.sum_insured + (1 - share) * staying
+    policy, this_year = rows.policy(), jnp.floor(rows.duration.clip(0)).astype(int)
+    on_lapse = {
+        name: payment.due_on_leaving(policy, rows.duration)
+        for name, payment in payments.items()
+        if payment.on == "lapse"
+    }
+    share = jnp.where(rows.duration >= 0, shock.mass_lapse, 0.0)
+    return share * shocked_outgo(on_lapse, this_year) / rows.sum_insured + (1 - share) * staying

@@ -27,11 +27,11 @@ from jaxins.pricing.ledger import expense_terms
 # From the values of Chebyshev's polynomials to their slopes.
 _SLOPES = np.pad(chebyshev.chebder(np.eye(LEVELS)), ((0, 1), (0, 0))).T
 
-Numbers = dict[str, Any]
+Leaves = dict[str, Any]
 """By path in the assumptions. An expense has two rows: a change added, and one in proportion."""
 
 
-def _with_expenses(numbers: Numbers, rows: Rows, patterns: Numbers) -> tuple[Rows, Numbers]:
+def _with_expenses(numbers: Leaves, rows: Rows, patterns: Leaves) -> tuple[Rows, Leaves]:
     terms, patterns = dict(rows.terms), dict(patterns)
     for name in numbers.keys() & {*expense_terms()}:
         added, share = numbers[name]
@@ -44,9 +44,9 @@ def _with_expenses(numbers: Numbers, rows: Rows, patterns: Numbers) -> tuple[Row
 
 
 def value_slopes(
-    numbers: Numbers, assumptions: AbstractAssumptions, on_tables: bool, block: Block, weights: Any
-) -> Numbers:
-    def total(numbers: Numbers) -> Array:
+    numbers: Leaves, assumptions: AbstractAssumptions, on_tables: bool, block: Block, weights: Any
+) -> Leaves:
+    def total(numbers: Leaves) -> Array:
         rows, patterns = _with_expenses(numbers, block.policies, block.policies.patterns)
         changed = block._replace(policies=rows._replace(patterns=patterns))
         return jnp.sum(
@@ -57,14 +57,14 @@ def value_slopes(
 
 
 def premium_slopes(
-    numbers: Numbers,
+    numbers: Leaves,
     assumptions: AbstractAssumptions,
     nodes: Nodes,
     measures: int,
     cells: Cells,
     rates: Array,
     weights: Array,
-) -> Numbers:
+) -> Leaves:
     """The third measure is the value of the policies that pay their break-even premium."""
     held = jax.lax.stop_gradient
 
@@ -89,7 +89,7 @@ def premium_slopes(
         found = -target / slope, -direct / held(annuity), value
         return jnp.sum(jnp.stack(found[:measures]) * weights, axis=1)
 
-    def totals(numbers: Numbers) -> Array:
+    def totals(numbers: Leaves) -> Array:
         rows, patterns = _with_expenses(numbers, cells.policies, cells.patterns)
         own = (
             with_leaves(assumptions, numbers),
@@ -101,8 +101,8 @@ def premium_slopes(
     return jax.jacrev(totals)(numbers)
 
 
-def motion_slopes(numbers: Numbers, assumptions: AbstractAssumptions) -> dict[str, Numbers]:
-    def motion(numbers: Numbers) -> Numbers:
+def motion_slopes(numbers: Leaves, assumptions: AbstractAssumptions) -> dict[str, Leaves]:
+    def motion(numbers: Leaves) -> Leaves:
         return leaves_by_name({"motion": motion_of(with_leaves(assumptions, numbers))})
 
     return jax.jacfwd(motion)(numbers)

@@ -14,18 +14,19 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxins.engine.decrements import NEGLIGIBLE
-from jaxins.engine.rows import Column, Flags, Index, Rows
+from jaxins.engine.rows import Column, Index, Rows
 from jaxins.engine.weights import Discounted
 from jaxins.pricing.contract import LONGEST_TERM
 from jaxins.pricing.ledger import net_value
 from jaxins.pricing.payments import Payments
 from jaxins.pricing.policy import Policy
+from jaxins.pricing.timing import Flags
+from jaxins.pricing.values import ByPayment
 from jaxins.solvers.control import any_in_batch
 
 _STRIDE = 4  # Years between checks for the end. In reverse, each check costs a pass over a table.
 _OPENING = -1
 
-ByPayment = dict[str, Column]
 Measure = Callable[[ByPayment, Index], Any]
 """From the values of a policy year's payments, and that year, to what is to be added up."""
 
@@ -58,7 +59,7 @@ def present_values(
             weights = discounted.weights_in(rows, path_of, year, step == _OPENING)
         weights = jax.tree.map(lambda x: jnp.where(running, x, 0.0), weights)
         weights = discounted.with_later_years(weights, year)
-        amounts = amounts_due(payments, policy, rows, year)
+        amounts = amounts_due(payments, policy, rows, year, running)
         if discounted.years > LONGEST_TERM:
             is_last = running & (year == discounted.years - 1)
             amounts |= _users_for_ever(payments, policy, year, amounts, is_last, weights.lasting)
@@ -103,12 +104,15 @@ def net_present_value(
     )
 
 
-def amounts_due(payments: Payments, policy: Policy, rows: Rows, year: Index) -> ByPayment:
+def amounts_due(
+    payments: Payments, policy: Policy, rows: Rows, year: Index, running: Flags
+) -> ByPayment:
     """In each policy's own year, counting from 0. What was due at an issue in the past is not."""
-    return {
-        name: x.due(policy, year) * (rows.duration <= 0) if x.on == "issue" else x.due(policy, year)
-        for name, x in payments.items()
-    }
+    amounts = {}
+    for name, payment in payments.items():
+        counts = running & (rows.duration <= 0) if payment.on == "issue" else running
+        amounts[name] = payment.due(policy, year, counts)
+    return amounts
 
 
 def _users_for_ever(

@@ -89,7 +89,9 @@ class Checker:
     ) -> Any:
         """The policies with their statuses."""
         portfolio = Portfolio.of(basis, policies, contract, options, VALUING)
-        portfolio.policies.problems |= undefined_payments(portfolio.groups, portfolio.is_valued)
+        portfolio.policies.problems |= undefined_payments(
+            portfolio.groups, portfolio.is_valued, have_failed=False
+        )
         self.audit.note(_implausible(portfolio), portfolio.is_valued)
         if (identifiers := portfolio.policies.columns.get("policy_id")) is not None:
             self._identifiers.append(identifiers.cast(pl.String).drop_nulls())

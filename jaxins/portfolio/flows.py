@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxins.bases.assumptions import AbstractAssumptions
-from jaxins.book.grouping import By, by_names, group_keys, in_order
+from jaxins.book.grouping import By, by_names, group_keys, sorted_by_keys
 from jaxins.book.methods.flows import cash_flows_of
 from jaxins.book.portfolio import Portfolio
 from jaxins.engine.cash_flows import Movements
@@ -27,8 +27,10 @@ def splits_of(portfolio: Portfolio, by: By) -> tuple[pl.DataFrame, Index]:
         return pl.DataFrame(), np.broadcast_to(0, len(portfolio.policies))
     keys = group_keys(portfolio.frame, by, portfolio.policies.columns)
     taken = {"period", "in_force", "net_cash_flow", *_columns(with_built_in(portfolio.payments))}
-    for name in taken.intersection(keys.columns):
-        raise InputError(f"the cash flows have a column {name}, so the groups cannot be by it")
+    if clashes := sorted(taken.intersection(keys.columns)):
+        raise InputError(
+            f"the cash flows have a column {clashes[0]}, so the groups cannot be by it"
+        )
     first, splits = kinds_of(keys.get_columns())
     return keys[first], splits
 
@@ -68,7 +70,9 @@ def cash_flow_table(batches: Iterable[pl.DataFrame], step: str, by: By = ()) -> 
     months, keys = pl.concat(batches, how="diagonal_relaxed"), list(by_names(by))
     amounts = months.columns[months.columns.index(_MONTH) + 1 :]
     period = (pl.col(_MONTH) // STEPS[step]).alias("period")
-    periods = in_order(months.group_by(*keys, period).agg(pl.col(amounts).sum()), [*keys, "period"])
+    periods = sorted_by_keys(
+        months.group_by(*keys, period).agg(pl.col(amounts).sum()), [*keys, "period"]
+    )
     if not keys or periods.is_empty():
         whole = _run_off(periods.drop(keys))
         return periods.select(keys).join(whole, how="cross") if keys else whole

@@ -131,7 +131,7 @@ def prepared(
     """`book_outcomes` needs a book that was prepared `for_outcomes`."""
     parts = []
     problems = dict(portfolio.policies.problems)
-    undefined = undefined_payments(portfolio.groups, portfolio.policies.sound)
+    undefined = undefined_payments(portfolio.groups, portfolio.policies.sound, have_failed=False)
     for members, number, assumptions, given in portfolio.groups:
         (rows, status), positions = with_premiums(assumptions, given), np.flatnonzero(members)
         problems |= {int(positions[n]): Status(status[n]).message for n in np.flatnonzero(status)}

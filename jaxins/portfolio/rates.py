@@ -88,8 +88,8 @@ def rate_card(
         chosen = {code: x for code, x in contract.items() if class_name("product", code) in wanted}
         contract = chosen if len(chosen) == len(wanted) else contract
     keys["issue_age"] = list(ages)
-    for name in (name for name, values in keys.items() if not values):
-        raise InputError(f"a rate card needs at least one {name}")
+    if empty := [name for name, values in keys.items() if not values]:
+        raise InputError(f"a rate card needs at least one {empty[0]}")
     cells = itertools.product(*(dict.fromkeys(values) for values in keys.values()))
     card = pl.DataFrame([*cells], [*keys], orient="row", strict=False, infer_schema_length=None)
     policies = card.drop(labels).with_columns(sum_insured=sum_insured)

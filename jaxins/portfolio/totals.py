@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxins.book.grouping import in_order
+from jaxins.book.grouping import sorted_by_keys
 from jaxins.errors import InputError, gathering_warnings
 from jaxins.fields.audit import Findings
 from jaxins.fields.codes import EXITS
@@ -58,7 +58,7 @@ class GroupTotals:
     @property
     def table(self) -> pl.DataFrame:
         """A row for each group: its keys, then `ROW_COUNTS`, `SIZES` and the job's amounts."""
-        sums = self._completed(in_order(self._sums, _key_columns(self._sums)))
+        sums = self._completed(sorted_by_keys(self._sums, _key_columns(self._sums)))
         keys = sums.select(_key_columns(sums)).rename(lambda name: name.removeprefix(_KEY))
         return with_keys(keys, sums.drop(_key_columns(sums)))
 

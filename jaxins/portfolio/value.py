@@ -100,7 +100,8 @@ def portfolio_cash_flows(
     """
     with on_platform(device):
         found = Valuation.of(basis, policies, contract, options, with_flows=True, by=by)
-        for row in np.flatnonzero(~np.isin(found.policies["status"], ("ok", *EXITS)))[:1]:
+        if (is_bad := ~np.isin(found.policies["status"], ("ok", *EXITS))).any():
+            row = is_bad.argmax()
             raise InputError(f"row {row} cannot be valued: {list(found.policies['problem'])[row]}")
         return cash_flow_table([found.monthly_flows], step, by)
 

@@ -14,7 +14,7 @@ from jaxins.errors import InputError
 from jaxins.model.checks import as_floats, is_traced
 from jaxins.pricing.contract import KNOWN_NAMES, LONGEST_TERM, Contract, further_names
 from jaxins.pricing.payments import Payment, Payments, retraced
-from jaxins.pricing.policy import Policy
+from jaxins.pricing.policy import Policy, Year
 
 _TRIAL_RATES = (1.2345e-4, 1.2345e-2, 1.2345)
 
@@ -55,7 +55,7 @@ def require_finite(contract: Contract, premium: Array) -> None:
         return
     with jax.ensure_compile_time_eval():
         for name, payment in contract.payments.items():
-            if year := int(first_undefined_year(payment, contract.policy(premium), 0)):
+            if year := int(first_undefined_year(payment, contract.policy(premium))):
                 raise InputError(not_finite(payment.heading or name, year))
 
 
@@ -65,7 +65,7 @@ def not_finite(name: str, year: int) -> str:
 
 @eqx.filter_jit
 def first_undefined_year(
-    payment: Payment, policy: Policy, first_year: Int[Array, "*policies"] | int
+    payment: Payment, policy: Policy, first: Year = 0, last: Year = LONGEST_TERM + 1
 ) -> Int[Array, "*policies"]:
     """From 1, or else 0. Where the premium is NaN, the amount must fail at each of a wide range."""
     shape = jnp.shape(policy.premium)
@@ -76,7 +76,7 @@ def first_undefined_year(
         paying = policy._replace(
             premium=jnp.where(jnp.isnan(policy.premium), trial, policy.premium)
         )
-        return ~jnp.isfinite(payment.due(paying, years)) & (years >= first_year)
+        return ~jnp.isfinite(payment.due(paying, years)) & (years >= first) & (years <= last)
 
     undefined = jax.lax.map(fails, jnp.array(_TRIAL_RATES)).all(axis=0)
     return jnp.where(undefined.any(axis=0), undefined.argmax(axis=0) + 1, 0)

@@ -1,15 +1,16 @@
 """A payment's amount as a number, a formula or a user's function, and what tracing it reveals."""
 
 import hashlib
+import re
 from collections.abc import Callable, Collection, Mapping
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, Float
 
 from jaxins.errors import InputError
@@ -19,15 +20,20 @@ from jaxins.pricing.formulas import Formula
 Amount = Float[Array, ""] | Callable[[Any], Any]
 
 
-class _Function(eqx.Module):
-    """A plain function, which has no leaves.
+class Traced(NamedTuple):
+    """An amount in the form that compiled code takes."""
 
-    JAX would go on using its compiled program after a number that it reads from outside had
-    changed. The `fingerprint` of what it computes prevents that.
-    """
+    amount: Amount
+    reads: tuple[str, ...]
+    # Of what it computes. JAX would otherwise go on using a compiled program after a number that
+    # the amount reads from outside had changed.
+    fingerprint: str
+
+
+class _Function(eqx.Module):
+    """A plain function, which has no leaves."""
 
     function: Callable[[Any], Any] = eqx.field(static=True)
-    fingerprint: str = eqx.field(static=True, repr=False)
 
     def __call__(self, policy_year: Any) -> Any:
         return self.function(policy_year)
@@ -46,8 +52,7 @@ class _Recorder:
         return self._number.astype(int if name == "year" else float)
 
 
-def as_amount(given: Any) -> tuple[Amount, tuple[str, ...]]:
-    """The amount in the form that compiled code takes, and the names that it reads."""
+def traced(given: Any) -> Traced:
     if isinstance(given, str):
         given = Formula(given)
     if not callable(given):
@@ -58,14 +63,14 @@ def as_amount(given: Any) -> tuple[Amount, tuple[str, ...]]:
                 "give amounts by year as a rate table, or in Contract(columns=)"
             )
         enforce(Requirement("a payment's amount", number, FINITE))
-        return number, ()
-    function = given.function if isinstance(given, _Function) else given
-    names, program = _traced(function)
-    if not jax.tree_util.all_leaves([function]):  # It is a module, and its numbers are leaves.
-        return jax.tree.map(_as_array, function), names
+        return Traced(number, (), "")
+    is_module = not jax.tree_util.all_leaves([given])
+    amount = jax.tree.map(_as_array, given) if is_module else _Function(given)
+    names, program = _program_of(amount)
+    text = re.sub(r" at 0x\w+", "", str(program))  # Addresses differ from one tracing to the next.
     outside = [np.asarray(x).tobytes() for x in program.consts if not is_traced(x)]
-    fingerprint = hashlib.sha256(b"".join([str(program).encode(), *outside])).hexdigest()
-    return _Function(function, fingerprint), names
+    fingerprint = hashlib.sha256(b"".join([text.encode(), *outside])).hexdigest()
+    return Traced(amount, names, fingerprint)
 
 
 def _as_array(leaf: Any) -> Any:
@@ -73,18 +78,20 @@ def _as_array(leaf: Any) -> Any:
     return as_floats(leaf, "a payment's number") if is_number else leaf
 
 
-def _traced(function: Callable[[Any], Any]) -> tuple[tuple[str, ...], Any]:
+def _program_of(function: Callable[[Any], Any]) -> tuple[tuple[str, ...], ClosedJaxpr]:
+    """The names that it reads, and its program. A module's own arrays are arguments of that."""
     recorders: list[_Recorder] = []
+    arrays, rest = eqx.partition(function, eqx.is_array)
 
-    def call(number: Array) -> Array:
+    def call(arrays: Any, number: Array) -> Array:
         recorders.append(_Recorder(number))
-        amount = function(recorders[0])
+        amount = eqx.combine(arrays, rest)(recorders[0])
         if not eqx.is_array_like(amount) or jnp.ndim(amount):
             raise InputError(f"a payment's function must give one number, but gives {amount!r}")
         return jnp.asarray(amount, float)
 
     try:
-        program = jax.make_jaxpr(call)(0.0)
+        program = jax.make_jaxpr(call)(arrays, 0.0)
     except jax.errors.JAXTypeError as error:
         raise InputError(
             "a payment's function must be written with jax.numpy: use jnp.where in place of if, "

@@ -112,7 +112,7 @@ def _all_zeros(case: Case, size: int) -> tuple[Float[Array, " size"], StatusCode
     found = codes == Status.OK
     last = codes[jnp.argmin(found)]
     complete = (last == Status.NO_BREAK_EVEN) | (found[0] & is_infinite(last))
-    status = first_failure(unless(~found[-1], Status.TOO_MANY_ZEROS), last * ~complete)
+    status = first_failure(unless(~found[-1], Status.TOO_MANY_ZEROS), jnp.where(complete, 0, last))
     # The padding repeats the first zero, and is blanked last, so that it spoils no derivative.
     rates = jnp.where(found, rates, rates[0])[:size]
     premiums = jax.lax.map(lambda rate: premium_at_zero(case, rate, status), rates)

@@ -179,7 +179,8 @@ def _cash_flows(case: Case, premium: Scalar, up_to: Scalar) -> CashFlows:
     happening = yearly_weights(counted, no_interest).times(in_force)
     paid = weighted(case.contract, policy, years, happening)
     totals = by_heading(payments, paid)
-    own = in_order({name: totals.pop(name) for name in headings(case.contract.payments)})
+    fields = {field.name for field in dataclasses.fields(CashFlows)}
+    own = in_order({name: totals.pop(name) for name in headings(payments) if name not in fields})
     mortality_rate, lapse_rate = counted.annual_rates
     columns = {
         "in_force": in_force,

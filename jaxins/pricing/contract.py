@@ -12,7 +12,6 @@ from jaxtyping import ArrayLike
 
 from jaxins.errors import InputError
 from jaxins.model.checks import (
-    FINITE,
     NON_NEGATIVE,
     POSITIVE,
     ByYear,
@@ -23,7 +22,6 @@ from jaxins.model.checks import (
     as_count,
     as_floats,
     as_optional_floats,
-    enforce,
 )
 from jaxins.pricing.ledger import as_payments
 from jaxins.pricing.payments import Payments
@@ -208,6 +206,7 @@ class Contract(Checked):
     def policy(self, premium: Scalar, earlier: Earlier | None = None) -> Policy:
         """What payments read of a policy that pays this premium a year."""
         level = self.columns | self.terms | {"sum_insured": self.sum_insured}
+        level["frequency"] = jnp.asarray(self.frequency or 0, float)
         level |= dict.fromkeys(self.patterns, jnp.ones(()))
         return Policy.of(premium, level, self.patterns, earlier)
 
@@ -258,7 +257,7 @@ def further_names(payments: Payments) -> list[str]:
     return [name for name in needed if name not in KNOWN_NAMES]
 
 
-KNOWN_NAMES = (*NAMES, "sum_insured", *CONTRACT_TERMS)
+KNOWN_NAMES = (*NAMES, "sum_insured", "frequency", *CONTRACT_TERMS)
 
 
 def _as_columns(given: Mapping[str, Any] | None) -> dict[str, ByYear]:
@@ -270,7 +269,6 @@ def _as_columns(given: Mapping[str, Any] | None) -> dict[str, ByYear]:
             raise InputError(f"Contract.columns cannot give {name}, which every policy has")
         if values.ndim > 1 or not values.size:
             raise InputError(f"Contract.columns.{name} must be a number, or one for each year")
-        enforce(Requirement(f"Contract.columns.{name}", values, FINITE))
     return columns
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxins.model.checks import in_year
 from jaxins.model.interest import Interest
 from jaxins.pricing.payments import Payment
+from jaxins.pricing.policy import Numbers
 from jaxins.pricing.timing import (
     NEARLY_ON,
-    Numbers,
     Once,
     Recurring,
     Renewing,

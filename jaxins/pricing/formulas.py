@@ -17,19 +17,19 @@ from jaxins.errors import InputError
 LONGEST_FORMULA = 1000  # In characters.
 DEEPEST_FORMULA = 40  # In operations, each on the result of the one before.
 
-Numbers = Float[Array, "..."]
+Computed = Float[Array, "..."]
 
 
-def _where(condition: Numbers, then: Numbers, otherwise: Numbers) -> Numbers:
+def _where(condition: Computed, then: Computed, otherwise: Computed) -> Computed:
     return jnp.where(jnp.isnan(condition), jnp.nan, jnp.where(condition != 0, then, otherwise))
 
 
-def _comparison(holds: Callable[[Numbers, Numbers], Array]) -> Callable[..., Numbers]:
+def _comparison(holds: Callable[[Computed, Computed], Array]) -> Callable[..., Computed]:
     """It gives 1 or 0. What is no number must not pass for false."""
     return lambda a, b: jnp.where(jnp.isnan(a) | jnp.isnan(b), jnp.nan, holds(a, b).astype(float))
 
 
-_OPERATIONS: dict[type[ast.AST] | str, Callable[..., Numbers]] = {
+_OPERATIONS: dict[type[ast.AST] | str, Callable[..., Computed]] = {
     ast.UAdd: jnp.positive,
     ast.USub: jnp.negative,
     ast.Add: jnp.add,
@@ -47,7 +47,6 @@ _OPERATIONS: dict[type[ast.AST] | str, Callable[..., Numbers]] = {
     ast.NotEq: _comparison(jnp.not_equal),
     "min": lambda *numbers: functools.reduce(jnp.minimum, numbers),
     "max": lambda *numbers: functools.reduce(jnp.maximum, numbers),
-    "where": _where,
     "all": lambda *truths: functools.reduce(jnp.multiply, truths),  # Of a chain, as in 1 < a < 5.
 }
 
@@ -80,15 +79,27 @@ class Formula(eqx.Module):
         self.text = " ".join(text.split())
         self.tree = _parsed(self.text)
 
-    def __call__(self, names: Any) -> Numbers:
+    def __call__(self, names: Any) -> Computed:
         """`names` has an attribute for each. They may be arrays that broadcast together."""
         return _value(self.tree, names)
 
 
-def _value(node: _Node, names: Any) -> Numbers:
-    if isinstance(node, _Operation):
-        return _OPERATIONS[node.operator](*(_value(operand, names) for operand in node.operands))
-    return jnp.asarray(getattr(names, node) if isinstance(node, str) else node, float)
+def _value(node: _Node, names: Any, is_taken: Array | bool = True) -> Computed:
+    """A branch that is not taken may be no number, and must then not spoil any derivative."""
+    if isinstance(node, float):
+        return jnp.asarray(node, float)
+    if isinstance(node, str):
+        number = jnp.asarray(getattr(names, node), float)
+        return number if is_taken is True else jnp.where(is_taken, number, 1.0)
+    if node.operator == "where":
+        test, then, otherwise = node.operands
+        condition = _value(test, names, is_taken)
+        return _where(
+            condition,
+            _value(then, names, is_taken & (condition != 0)),
+            _value(otherwise, names, is_taken & (condition == 0)),
+        )
+    return _OPERATIONS[node.operator](*(_value(x, names, is_taken) for x in node.operands))
 
 
 def _parsed(text: str) -> _Node:

@@ -20,8 +20,8 @@ def with_built_in(own: Payments) -> Payments:
 
 
 def expense_terms() -> list[str]:
-    """The contract's expenses. Each has the name of its payment."""
-    return [name for name, payment in built_in().items() if payment.kind == "expense"]
+    """The contract's terms that are expenses. Each is read by a payment of its own name."""
+    return [name for name, x in built_in().items() if x.kind == "expense" and name in x.reads]
 
 
 class Part(NamedTuple):

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxins.errors import InputError
-from jaxins.pricing.amounts import Amount, as_amount, describe_amount, evaluated, is_linear
-from jaxins.pricing.policy import PREMIUM_NAMES, Policy, Year
+from jaxins.pricing.amounts import Amount, describe_amount, evaluated, is_linear, traced
+from jaxins.pricing.policy import PREMIUM_NAMES, Numbers, Policy, Year
 
 EVENTS = ("issue", "due_date", "death", "lapse", "year_end", "expiry")
 KINDS = ("benefit", "expense", "reinsurance")
@@ -50,6 +50,7 @@ class Payment(eqx.Module):
     amount: Amount
     kind: str = eqx.field(static=True)
     reads: tuple[str, ...] = eqx.field(static=True, repr=False)
+    fingerprint: str = eqx.field(static=True, repr=False)
     # Only the library sets these, through `booked`.
     heading: str | None = eqx.field(static=True, repr=False)  # Its result, if not its own name.
     holders: str | None = eqx.field(static=True, repr=False)  # A term that is 1 for who has it.
@@ -61,7 +62,7 @@ class Payment(eqx.Module):
             raise InputError(f"a payment is on one of {', '.join(EVENTS)}, not {on!r}")
         if kind not in KINDS:
             raise InputError(f"a payment's kind is one of {', '.join(KINDS)}, not {kind!r}")
-        self.amount, self.reads = as_amount(amount)
+        self.amount, self.reads, self.fingerprint = traced(amount)
         self.heading, self.holders, self.inflates = None, None, False
 
     def describe(self) -> str:
@@ -94,17 +95,27 @@ class Payment(eqx.Module):
             applies &= policy.terms[self.holders] > 0
         return applies
 
-    def due(self, policy: Policy, year: Year) -> Money:
-        """The amount if its event comes in that policy year."""
-        applies = self.applies(policy, year)
+    def due(self, policy: Policy, year: Year, among: Bool[Any, "*policies"] = True) -> Money:
+        """The amount if its event comes in that policy year. It is 0 but `among` some policies."""
+        applies = self.applies(policy, year) & among
         names = {name: policy.read(name, year) for name in self.reads}
         if self.is_users:
-            # Where it does not apply, a division by 0 must not spoil any derivative.
+            # Where it does not apply, a division by 0 must not spoil any derivative. So the names
+            # then stand at 1, 2, 3, ..., which no difference of two of them makes 0.
             names = {
-                name: jnp.where(applies, _exact_if_whole(value), 1 + spare)
-                for spare, (name, value) in enumerate(names.items())
+                name: jnp.where(applies, _exact_if_whole(value), stand_in)
+                for stand_in, (name, value) in enumerate(names.items(), start=1)
             }
         return jnp.where(applies, evaluated(self.amount, names), 0.0)
+
+    def due_on_leaving(self, policy: Policy, duration: Numbers) -> Money:
+        """To a policy that lapses at once, which counts as a lapse just before this duration.
+
+        At 0 it is never issued: it has paid no premium to refund, and has nothing to give back.
+        """
+        amount = self.due(policy, jnp.maximum(jnp.ceil(duration) - 1, 0).astype(int))
+        if_never_issued = 0.0 if self.reads_premium else jnp.maximum(amount, 0.0)
+        return jnp.where(duration > 0, amount, if_never_issued)
 
     def due_for_ever(self, policy: Policy, year: Year, lasting: Float[Array, "*policies"]) -> Money:
         """The level amount that is worth as much as those of this year and all later ones.
@@ -146,12 +157,7 @@ def in_order(by_name: Mapping[str, Entry]) -> dict[str, Entry]:
 
 def retraced(payments: Payments) -> Payments:
     """As each amount stands now: `eqx.tree_at` bypasses the constructor, and globals can change."""
-
-    def again(payment: Payment) -> Payment:
-        amount, reads = as_amount(payment.amount)
-        return payment.booked(amount=amount, reads=reads)
-
-    return in_order({name: again(payment) for name, payment in payments.items()})
+    return in_order({name: x.booked(**traced(x.amount)._asdict()) for name, x in payments.items()})
 
 
 def is_usable_name(name: object) -> bool:

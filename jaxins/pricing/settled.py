@@ -103,7 +103,7 @@ class Settled(eqx.Module):
         for name, payment in with_built_in(self.contract.payments).items():
             values[name] *= staying
             if payment.on == "lapse":
-                values[name] += (1 - staying) * payment.due(policy, jnp.maximum(year - 1, 0))
+                values[name] += (1 - staying) * payment.due_on_leaving(policy, self.past.duration)
         return values
 
 

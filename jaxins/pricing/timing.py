@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxins.pricing.policy import Numbers
 from jaxins.solvers.life_table import Exits, exits_in_grace
 from jaxins.solvers.special import exprel
 
@@ -18,8 +19,7 @@ CLAIM_TIMINGS = {"end": 1.0, "middle": 0.5, "start": 0.0}
 NEARLY_ON = 1e-5  # In years: a date this near a due date is on it, whatever rounding says.
 
 Values = Float[Array, "*policies"]
-Numbers = Values | float
-Flags = Bool[ArrayLike, "*policies"]
+Flags = Bool[Any, "*policies"]
 
 
 class Timing(NamedTuple):

@@ -14,7 +14,7 @@ from jaxins.pricing.policy import Policy, Year
 from jaxins.solvers.life_table import LifeTable, Yearly
 from jaxins.status import StatusCode
 
-ByPayment = dict[str, Float[Array, "*years"]]
+ByPayment = dict[str, Float[Array, "..."]]
 
 
 class Legs(NamedTuple):

@@ -5,6 +5,11 @@ import polars as pl
 import pytest
 
 import jaxins as ji
+from jaxins.book.methods.choice import Method, method_for
+from jaxins.book.options import Options
+from jaxins.book.portfolio import Portfolio
+from jaxins.pricing.payments import BuiltIn
+from jaxins.pricing.specification import built_in
 
 BASIS = ji.anchored_basis(0.004, 0.06, 0.04)
 CASH = pl.DataFrame({"policy_year": [1, 2, 3], "rate": [0.0, 2.0, 5.0]})
@@ -189,3 +194,61 @@ def test_a_defined_product_is_not_guessed_from_its_code():
     first, second = sorted(str(warning.message) for warning in caught)
     assert "'END5' looks like an endowment" in first and "SPARE served no row" in second
     assert found["pv_maturities"].to_list() == [0, 0]
+
+
+def test_a_table_may_start_late_if_no_year_that_counts_reads_it_earlier():
+    rates = {"art": pl.DataFrame({"attained_age": range(43, 50), "rate": 2.0})}
+    found = with_payment("where(year > 2, art, 0)", "due_date", rates=rates)
+    assert found["problem"].to_list() == [
+        "the payment own reads the art table, which has no rate for policy year 3, "
+        "at attained age 42",
+        None,
+    ]
+    level = with_payment("where(year > 2, 2, 0)", "due_date")
+    assert found["pv_own"][1] == pytest.approx(level["pv_own"][1])
+    in_force = with_payment("art", "due_date", SIMPLE | {"duration": [3, 2]}, rates=rates)
+    assert in_force["status"].to_list() == ["ok", "ok"]
+
+
+def test_an_age_that_nobody_reaches_does_not_matter_whoever_else_is_there():
+    basis = ji.anchored_basis(ji.read_table("soa:1136"), None, 0.04)
+    book = pl.DataFrame({"issue_age": [70, 20], "sum_insured": 1e5, "premium": 3000.0})
+    payments = {"own": ji.Payment("death", "1000 / (130 - age)")}
+    alone, beside = (ji.value_portfolio(basis, x, payments=payments) for x in (book[:1], book))
+    assert beside["pv_own"][0] == pytest.approx(alone["pv_own"][0], rel=1e-12)
+    assert ji.prepare_book(basis, book, payments=payments).problems == {}
+
+
+@pytest.mark.slow
+def test_a_new_policy_that_leaves_in_a_mass_has_no_commission_to_give_back():
+    commission = {"commission": ji.Payment("issue", "0.8 * premium", kind="expense")}
+    clawback = {"clawback": ji.Payment("lapse", "-500 * (year == 1)", kind="expense")}
+    book = SIMPLE | {"duration": [0.0, 0.5]}
+    found = ji.stress(BASIS, book, payments=commission | clawback).policies
+    expected = 0.4 * (np.array([0, -500]) - found["liability"].to_numpy())
+    np.testing.assert_allclose(found["loss_mass_lapse"], expected, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_past_year_is_named_when_a_job_reads_it():
+    payments = {"own": ji.Payment("lapse", "100 / (year - 1)")}
+    found = ji.stress(BASIS, SIMPLE | {"duration": [1, 2]}, payments=payments).policies
+    expected = "the payment own is not a finite number in policy year 1"
+    assert found["problem"].to_list() == [expected, None]
+
+
+def test_what_every_contract_replaces_is_warned_of():
+    own = {"payments": {"own": ji.Payment("death", 1)}, "rates": {"surrender_values": CASH}}
+    assert ji.check_portfolio(BASIS, SIMPLE, contract=ji.Contract(**own), **own).warnings == [
+        f"the {what} changes nothing, as every contract has its own of that name"
+        for what in ("payment own", "rate table surrender_values")
+    ]
+
+
+def test_the_kernel_refuses_a_built_in_payment_that_it_does_not_know(monkeypatch):
+    monkeypatch.setitem(built_in(), "tax", BuiltIn("due_date", "0.1 * premium", kind="benefit"))
+    book = {"issue_age": [40], "sum_insured": [1e5]}
+    (group,) = Portfolio.of(ji.load_basis("standard"), book, None, Options()).groups
+    assert method_for("premium", group.assumptions, group.rows) == [Method.SOLVER]
+    monkeypatch.undo()
+    assert method_for("premium", group.assumptions, group.rows) == [Method.KERNEL]

@@ -248,3 +248,30 @@ def test_simulations_and_the_cost_of_surrender_know_of_payments():
     cost = ji.surrender_cost(model, contract)
     even = (claims + 10 * lasting) / (1 - 0.5 * lasting)
     np.testing.assert_allclose([cost.selective, cost.blind], even, rtol=1e-8)
+
+
+def test_a_module_sees_a_changed_global_but_needs_no_compiling_for_its_own_numbers():
+    outside = {"loading": 1.0}
+
+    class Fee(eqx.Module):
+        amount: float
+
+        def __call__(self, p):
+            return jax.nn.relu(self.amount * outside["loading"])
+
+    first, other_number = (jax.tree.structure(ji.Payment("issue", Fee(x))) for x in (10.0, 20.0))
+    outside["loading"] = 2.0
+    assert first == other_number != jax.tree.structure(ji.Payment("issue", Fee(10.0)))
+
+
+def test_a_branch_that_is_not_taken_spoils_no_derivative():
+    model, solver, _ = basis_of().model_for(40, contract_of({}, frequency=4, term=5))
+
+    def slope(formula):
+        contract = contract_of({"own": ji.Payment("lapse", formula)}, frequency=4, term=5)
+        return float(jax.grad(lambda x: ji.expected_return(model, contract, x, solver))(1500.0))
+
+    guarded = slope("where(year < term, frequency * premiums_paid / (term - year), 0)")
+    assert guarded == pytest.approx(
+        slope("(year < term) * 4 * premiums_paid / max(term - year, 1)")
+    )

@@ -12,12 +12,13 @@ from jaxins.bases.anchoring import AnchoredTables
 from jaxins.bases.assumptions import AbstractAssumptions
 from jaxins.bases.models import MovedModel
 from jaxins.engine.rows import Rows
-from jaxins.engine.step_kernel.sweep import KERNEL_EXPENSES, kernel_applies
+from jaxins.engine.step_kernel.sweep import KERNEL_EXPENSES, KERNEL_PAYMENTS, kernel_applies
 from jaxins.fields.audit import Mask
 from jaxins.model.checks import Scalar
 from jaxins.model.health import BrownianMotion
 from jaxins.model.model import Model
 from jaxins.pricing.contract import plain_contract
+from jaxins.pricing.ledger import with_built_in
 from jaxins.solvers.steps.layout import steps_of
 from jaxins.solvers.steps.sweep import Sweep
 
@@ -72,7 +73,8 @@ def _is_linear_in_premium(assumptions: AbstractAssumptions, rows: Rows) -> Mask:
 def _suits_kernel(assumptions: AbstractAssumptions, rows: Rows) -> Mask:
     """Plain whole life, with killing rates at any premium that the kernel can divide by."""
     is_exact = isinstance(assumptions, MovedModel) and isinstance(assumptions.solver, Sweep)
-    has_more = assumptions.payments or rows.patterns or rows.timing.inflation is not None
+    has_other_payments = with_built_in(assumptions.payments).keys() - KERNEL_PAYMENTS
+    has_more = has_other_payments or rows.patterns or rows.timing.inflation is not None
     if has_more or not is_exact or not kernel_applies(assumptions.model):  # type: ignore[attr-defined]
         return np.zeros(len(rows.duration), bool)
     suits = (rows.timing.frequency == 0) & (rows.premium_rate != 0)

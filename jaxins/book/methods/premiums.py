@@ -78,11 +78,12 @@ def with_premiums(assumptions: AbstractAssumptions, rows: Rows) -> tuple[Rows, n
     """A policy with no premium pays its break-even one. Also gives the status of finding those."""
     missing, priced = np.isnan(rows.premium_rate), Priced.blank(len(rows.duration))
     if not missing.any():
-        return rows, 0 * priced.status
+        return rows, np.full_like(priced.status, Status.OK)
     priced.fill(missing, price_rows(assumptions, select(rows, missing))[0])
     found = (priced.rates, rows.premium_rate), (priced.reference_rates, rows.reference_rate)
     rates, references = (np.where(missing, *pair) for pair in found)
-    return rows._replace(premium_rate=rates, reference_rate=references), priced.status * missing
+    status = np.where(missing, priced.status, np.int8(Status.OK))
+    return rows._replace(premium_rate=rates, reference_rate=references), status
 
 
 def price_with_fee(
@@ -109,7 +110,7 @@ def price_with_fee(
     for _ in range(_MOST_FEE_STEPS):
         if not (is_open := np.abs(gap) > tolerance).any():
             break
-        step = is_open * (np.clip(share - gap / slope, 0, 1) - share)
+        step = np.where(is_open, np.clip(share - gap / slope, 0, 1) - share, 0.0)
         share, last_gap = share + step, gap
         priced, gap = gap_at(share)
         secant = np.divide(gap - last_gap, step, out=np.zeros(len(gap)), where=step != 0)

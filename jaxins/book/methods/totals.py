@@ -14,7 +14,7 @@ from jaxins.book.methods.stages import with_motion
 from jaxins.book.rows import model_points, select
 from jaxins.engine.rows import Rows
 from jaxins.engine.series import Bands
-from jaxins.engine.totals import Numbers, motion_slopes, premium_slopes, value_slopes
+from jaxins.engine.totals import Leaves, motion_slopes, premium_slopes, value_slopes
 from jaxins.model.names import leaves_by_name
 from jaxins.pricing.ledger import expense_terms
 from jaxins.runtime.chunks import Advance, at_once, summed_over_blocks
@@ -51,7 +51,7 @@ def total_slopes(
     paid = ~np.isnan(rows.premium_rate)
     on_tables = method_for("value", assumptions, rows) == Method.TABLES
 
-    def of_premiums() -> dict[int, Numbers]:
+    def of_premiums() -> dict[int, Leaves]:
         plan, measures = CellPlan.of(rows, bands, shape.nodes, shape), 2 if paid.all() else 3
         solve = functools.partial(_premium_slopes, numbers, assumptions, shape.nodes, measures)
         found = summed_over_blocks(
@@ -67,7 +67,7 @@ def total_slopes(
             return jax.tree.map(lambda x: np.concatenate([x, np.zeros_like(x[:1])]), found)
         return found
 
-    def of_values(looked_up: bool) -> dict[int, Numbers]:
+    def of_values(looked_up: bool) -> dict[int, Leaves]:
         own, own_splits = model_points(*select((rows, splits), paid & (on_tables == looked_up)))
         solve = functools.partial(_value_slopes, numbers, assumptions, looked_up)
         layout, places = Layout.of(assumptions, own, on_tables=looked_up)
@@ -90,7 +90,7 @@ def total_slopes(
     )
     release_memory()
 
-    def of_split(split: int) -> Numbers:
+    def of_split(split: int) -> Leaves:
         parts = [part[split] for part in (premiums, *values) if split in part]
         totals = jax.tree.map(lambda *slopes: sum(slopes), *parts)
         for part, by_scalar in of_motion.items():

@@ -73,6 +73,8 @@ class Loads(NamedTuple):
 
 KERNEL_EXPENSES = ("premium_expense", "initial_expense", "policy_expense", "claim_expense")
 """The terms that are `Loads`. Besides these and a margin, the kernel knows none of a contract."""
+KERNEL_PAYMENTS = frozenset({"premiums", "claims", "surrenders", "maturities", *KERNEL_EXPENSES})
+"""Those that it values, or knows to be 0 on a plain contract."""
 
 
 def loads_of(terms: Mapping[str, Scalar]) -> Loads:
