@@ -127,7 +127,7 @@ def _agrees(rows: Rows, products: Products, name: str) -> Mask:
 
 
 def _note_payments(policies: Policies, rows: Rows, products: Products, at_issue: Mask) -> None:
-    """Warn of a payment whose event can come for no policy."""
+    """Warn of a payment whose event can come for no policy, or that may be paid twice."""
     limits = {
         "issue": (at_issue | (rows.duration <= 0), "every policy that has it is past its issue"),
         "expiry": (np.isfinite(rows.terms["term"]), "no policy that has it has a term"),
@@ -138,6 +138,13 @@ def _note_payments(policies: Policies, rows: Rows, products: Products, at_issue:
                 reached, reason = limits[payment.on]
                 holders = products.number == place
                 policies.findings.apply(reached & holders, f"the payment {name}", reason)
+            pays_sum = not {"sum_insured", "cover"}.isdisjoint(payment.reads)
+            if payment.on == "expiry" and payment.kind == "benefit" and pays_sum:
+                policies.findings.doubt(
+                    (products.number == place) & (rows.terms["maturity_benefit"] >= 1),
+                    f"the payment {name} comes on top of a maturity benefit of the sum insured",
+                    "if they are the same, keep one; a bonus can read maturity_benefit instead",
+                )
 
 
 def note_premiums(

@@ -69,7 +69,8 @@ def read_name(
         return NameValues(rows.lives.age)
     column, tables = _column_for(name, policies, readers), products.tables([plain_name(name)])
     defaults = [product.contract.columns.get(name) for product in products.all]
-    if column is not None and tables:
+    is_twice = (name in x.contract.columns and plain_name(name) in x.tables for x in products.all)
+    if (column is not None and tables) or any(is_twice):
         raise InputError(f"{name} is both a column and a rate table; rename one of them")
     if column is None and not tables and all(default is None for default in defaults):
         return None

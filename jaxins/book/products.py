@@ -50,6 +50,8 @@ class Products:
         for code, contract in contracts.items():
             contract = checked_copy(contract, f"product {code}" if code else "contract")
             payments = retraced(in_order({**options.payments, **contract.payments}))
+            if len({name.casefold() for name in payments}) < len(payments):
+                raise InputError(f"two of the payments {', '.join(payments)} differ only in case")
             products.append(Product(code, contract, options.rates | own_tables[code], payments))
         if options.policy_fee and not any("premium" in x.tables for x in products):
             raise InputError(
@@ -124,7 +126,7 @@ class Products:
 
         policies.reject(number < 0, problem)
         for place, product in enumerate(self.all):
-            advice = "no policy in force has that code"
+            advice = "no policy that is valued has that code"
             policies.findings.serve(number == place, f"product {product.code}", advice)
         return dataclasses.replace(self, number=np.maximum(number, 0))
 

@@ -33,12 +33,12 @@ OptionalOut = Annotated[
 ]
 
 
-def _excuse_required(context: typer.Context, path: Path | None) -> Path | None:
+def _excuse_required(context: typer.Context, paths: list[Path] | None) -> list[Path] | None:
     """The run file may have them. They are asked for once it has been read."""
-    if path is not None:
+    if paths:
         for option in context.command.params:
             option.required = False
-    return path
+    return paths
 
 
 _RUN = inspect.Parameter(
@@ -46,7 +46,7 @@ _RUN = inspect.Parameter(
     inspect.Parameter.KEYWORD_ONLY,
     default=None,
     annotation=Annotated[
-        Path | None,
+        list[Path] | None,  # Or a second file would replace the first in silence.
         typer.Option(
             metavar="FILE",
             help="Options, products and payments in .toml; or earlier results, to repeat their "
@@ -141,12 +141,15 @@ def _with_run_file(
     keys = COMMANDS[function.__name__] = keys_of(options)
 
     @functools.wraps(function)
-    def start(context: typer.Context, run: Path | None, **parsed: Value | Path) -> None:
+    def start(context: typer.Context, run: list[Path] | None, **parsed: Value | Path) -> None:
+        if len(run or ()) > 1:
+            raise InputError("--run takes one file; put all the options in it")
         if needs_jax:
             _start_jax()
         from jaxins.cli.run.merged import Run
 
-        with running(Run.of(function.__name__, _flags_given(keys, parsed, context), run)) as merged:
+        flags, path = _flags_given(keys, parsed, context), run[0] if run else None
+        with running(Run.of(function.__name__, flags, path)) as merged:
             call(merged)
 
     negations = [_negation(key) for key in keys.values() if key.default is False]

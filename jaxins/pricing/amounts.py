@@ -97,6 +97,10 @@ def _program_of(function: Callable[[Any], Any]) -> tuple[tuple[str, ...], Closed
             "a payment's function must be written with jax.numpy: use jnp.where in place of if, "
             "and jnp.maximum in place of max"
         ) from error
+    except TypeError as error:
+        raise InputError(
+            f"a payment's function takes one argument, and reads it as in p.premium: {error}"
+        ) from error
     return tuple(sorted(recorders[0]._names)), program
 
 

@@ -83,6 +83,7 @@ NAMES: dict[str, Callable[[Policy, Year], Array]] = {
     "year": lambda policy, year: jnp.asarray(year + 1, int),
     "age": lambda policy, year: policy.term_in("issue_age", year) + year,
     "premium": _premium,
+    "premium_term": lambda policy, year: policy.paying_years,
     "premiums_paid": _premiums_paid,
     "cover": lambda policy, year: (
         policy.terms["sum_insured"] * policy.term_in("benefit_schedule", year)

@@ -252,3 +252,19 @@ def test_the_kernel_refuses_a_built_in_payment_that_it_does_not_know(monkeypatch
     assert method_for("premium", group.assumptions, group.rows) == [Method.SOLVER]
     monkeypatch.undo()
     assert method_for("premium", group.assumptions, group.rows) == [Method.KERNEL]
+
+
+def test_a_premium_term_that_is_not_stated_is_the_term():
+    found = with_payment("premium_term", book=SIMPLE | {"premium_term": [None, 3]})
+    assert found["pv_own"].to_list() == pytest.approx([5, 3])
+
+
+def test_one_thing_that_is_stated_twice_is_noticed():
+    endowment = {"endowment": ji.Payment("expiry", "sum_insured")}
+    book = SIMPLE | {"maturity_benefit": [1e5, 0]}
+    (warning,) = ji.check_portfolio(BASIS, book, payments=endowment).warnings
+    assert "comes on top of a maturity benefit of the sum insured (1 row)" in warning
+    with pytest.raises(ji.InputError, match="yrt is both a column and a rate table"):
+        with_payment("yrt", rates={"yrt": CASH}, contract=ji.Contract(columns={"yrt": 3}))
+    with pytest.raises(ji.InputError, match="own, Own differ only in case"):
+        with_payment("1", contract=ji.Contract(payments={"Own": ji.Payment("death", 1)}))

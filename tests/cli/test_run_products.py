@@ -1,6 +1,7 @@
 """A run file's products and payments in every command, on the sample of format 1."""
 
 import json
+import re
 import shlex
 import shutil
 from pathlib import Path
@@ -229,3 +230,23 @@ def test_a_mistake_names_its_place(office, command, old, new, key):
     edit(old, new)
     error = office(f"{command} {RUN} --out o.csv", 1).partition("Error:")[2]
     assert key in error and "office/run.toml" in error
+
+
+def test_a_repeat_in_a_copied_folder_reads_that_folders_inputs(office):
+    office(f"value {RUN} --out office/v.csv")
+    shutil.copytree("office", "copy")
+    BOOK.with_columns(premium=2 * pl.col("premium")).write_csv("copy/book.csv")
+    assert "book.csv has changed" in office("value --run copy/v.csv --out o.csv")
+    expected = [by_hand(**x | {"premium": 2 * x["premium"]}) for x in BOOK.rows(named=True)]
+    assert pl.read_csv("o.csv")["value"].to_list() == pytest.approx(expected, rel=1e-9)
+
+
+def test_no_option_is_lost_between_files_products_and_commands(office):
+    assert "--run takes one file" in office(f"value {RUN} {RUN} --out o.csv", 1)
+    text = Path("office/run.toml").read_text()
+    Path("office/run.toml").write_text("policy_fee = 40\n" + text)
+    assert re.search("Not taken by check .*policy_fee", office(f"check {RUN}"))
+    with pytest.warns(ji.InputWarning, match="no contract holds the policy_fee"):
+        ji.read_products("office/run.toml")
+    Path("office/run.toml").write_text(text + "\n[products.X]\nflat_extra = 2\n")
+    assert "give the policies that column" in office(f"check {RUN}", 1)

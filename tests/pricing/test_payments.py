@@ -201,6 +201,7 @@ def test_only_what_is_proven_counts_as_linear_in_the_premium(amount, is_linear):
         (lambda: ji.Payment("death", np.nan), "must be a finite"),
         (lambda: ji.Payment("death", lambda p: max(p.cover, 5)), "jnp.maximum in place of max"),
         (lambda: ji.Payment("death", lambda p: jnp.ones(2)), "must give one number"),
+        (lambda: ji.Payment("death", lambda p: p["cover"]), "reads it as in p.premium"),
         (lambda: ji.Contract(payments={"claims": ji.Payment("death", 1)}), "cannot be called"),
         (lambda: ji.Contract(payments={"a b": ji.Payment("death", 1)}), "must be one word"),
         (lambda: ji.Contract(payments={"fee": 1}), "must be a dict such as"),

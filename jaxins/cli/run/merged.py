@@ -73,6 +73,14 @@ class Run:
                 self.taken[name] = value
         if self.command == "rates":
             self._leave_premium_tables()
+        elif "policy_fee" in file.options and not self._has_premium_table:
+            self.taken.pop("policy_fee", None)  # It is for `rates`, and is listed as not taken.
+
+    @property
+    def _has_premium_table(self) -> bool:
+        entries = self.options.get("rates")
+        names = [x.partition("=")[0] for x in entries] if isinstance(entries, list) else []
+        return "premium" in map(plain_name, names) or bool(self.products.with_table("premium"))
 
     def _leave_premium_tables(self) -> None:
         """They are for the jobs on a book. A rate card finds premiums, and may write that table."""

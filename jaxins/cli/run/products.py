@@ -19,6 +19,7 @@ from jaxins.cli.run.keys import (
 )
 from jaxins.errors import InputError
 from jaxins.fields.names import plain_name
+from jaxins.fields.policy import POLICY
 
 UNSTATED = "none"  # With this a product does without a default, such as a term.
 _TABLES = ("rates", "payments", "columns")
@@ -137,6 +138,8 @@ def _product(given: object, place: str, contract_keys: Keys) -> StatedProduct:
 
 
 def _misplaced(prefix: str, name: str, known: list[str]) -> InputError:
+    if name in POLICY and name not in COMMANDS["value"]:
+        return InputError(f"{prefix}{name} is each policy's own; give the policies that column")
     if any(name in keys for keys in COMMANDS.values()):
         return InputError(
             f"{prefix}{name} is an option of the whole run; put it above the file's first [table]"

@@ -10,7 +10,7 @@ from jaxins.cli.products import ProductRange
 from jaxins.cli.run.file import CONTRACT_KEYS, RunFile
 from jaxins.cli.run.keys import COMMANDS
 from jaxins.cli.run.repeat import read_repeat
-from jaxins.errors import InputError
+from jaxins.errors import InputError, warn
 from jaxins.io.files import PathLike
 from jaxins.io.runs import holds_record, read_toml
 from jaxins.pricing.contract import Contract
@@ -46,6 +46,8 @@ def read_products(path: PathLike) -> dict[str, Contract]:
     products, given = file.products, file.values(COMMANDS["project"])
     if not products.by_code:
         raise InputError(f"{path} has no products; each is a table such as [products.TERM20]")
+    if given.get("policy_fee"):
+        warn(f"no contract holds the policy_fee of {path}; give it to each job, as policy_fee=")
     reading: dict[str, Any] = {
         field.name: given[field.name]
         for field in dataclasses.fields(FileOptions)

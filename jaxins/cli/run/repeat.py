@@ -11,7 +11,7 @@ from jaxins.cli.options import OUTPUTS
 from jaxins.cli.run.file import RunFile
 from jaxins.cli.run.keys import COMMANDS, key_name
 from jaxins.errors import InputError
-from jaxins.io.runs import Record, fingerprint, parse_toml, read_record
+from jaxins.io.runs import Record, parse_toml, read_record
 
 # The outputs would replace the very results that are to be repeated. The rest are of one machine.
 NOT_REPEATED = (*OUTPUTS, "device", "coordinator", "processes", "process_id")
@@ -50,15 +50,13 @@ def _words(line: str, path: Path) -> tuple[str, list[str]]:
 
 
 def _folder_with_inputs(record: Record, path: Path) -> Path:
-    """Results may have moved with their inputs, or without them."""
+    """Results may have moved with their inputs, or without them. Where they are now comes first."""
     folders = [path.parent.resolve(), *([Path(record.folder)] if record.folder else [])]
 
-    def likeness(folder: Path) -> tuple[int, int]:
-        found = {name: fingerprint(Path(os.path.normpath(folder / name))) for name in record.inputs}
-        present = [name for name, mark in found.items() if mark is not None]
-        return len(present), sum(found[name] == record.inputs[name] for name in present)
+    def inputs_in(folder: Path) -> int:
+        return sum(Path(os.path.normpath(folder / name)).is_file() for name in record.inputs)
 
-    return max(dict.fromkeys(folders), key=likeness)
+    return max(folders, key=inputs_in)
 
 
 def _flags_as_keys(command: str, arguments: list[str], path: Path) -> dict[str, object]:
