@@ -13,6 +13,7 @@ from jaxins.engine.cash_flows import monthly_flows
 from jaxins.engine.cohorts import Forces, forces_at_prices, forces_on_tables, years_followed
 from jaxins.engine.decrements import Decrements, Shock
 from jaxins.engine.jumps import at_jump_nodes, between_jump_nodes
+from jaxins.engine.months import DueDates
 from jaxins.engine.rows import Block, Rows, picked
 from jaxins.engine.values import net_present_value, present_values
 from jaxins.engine.weights import Discounted, years_of_change
@@ -101,9 +102,9 @@ def block_parts(
 
 
 def block_flows(
-    assumptions: AbstractAssumptions, block: Block, on_tables: bool, on_months: bool
+    assumptions: AbstractAssumptions, block: Block, on_tables: bool, due_dates: DueDates
 ) -> Float[Array, "months columns"]:
     decrements = Decrements(forces_of(assumptions, block, on_tables))
     payments = with_built_in(assumptions.payments)
-    flows = functools.partial(monthly_flows, decrements, payments, on_months=on_months)
+    flows = functools.partial(monthly_flows, decrements, payments, due_dates=due_dates)
     return each_chunk(flows, block).sum(axis=0)
