@@ -29,6 +29,7 @@ from jaxins.model.ageing import HORIZON
 from jaxins.model.checks import Scalar
 from jaxins.model.lapse import AbstractLapse
 from jaxins.model.model import Model
+from jaxins.pricing.alone import ready_alone
 from jaxins.pricing.contract import Contract
 from jaxins.solvers.grid.solver import Grid
 
@@ -275,7 +276,7 @@ class Calibration(diagnostics.AbstractCalibration):
     def _pricer(
         self, issue_age: float, contract: Contract, classes: Classes
     ) -> Callable[[Vector | None, float | None], tuple[float, np.ndarray]]:
-        fit = self._class(classes).fit
+        fit, contract = self._class(classes).fit, ready_alone(contract, issue_age)
         problem, moving = fit.problem, fit.estimate.freedom.directions
         framed = problem.suits_a_frame() and not moving[problem.of_health].any()
 

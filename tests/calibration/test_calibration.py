@@ -35,6 +35,9 @@ def test_a_premiums_interval_and_the_basis():
     )["break_even_premium"][0]
     premium, error, _, _ = fit.premium(45, contract)
     assert abs(premium - truth) < 3 * error < 0.1 * truth
+    payments = {"fee": ji.Payment("issue", "age * loading")}
+    with pytest.raises(ji.InputError, match="the payment fee reads loading"):
+        fit.premium(45, ji.Contract(1000.0, payments=payments))
     rate = fit.interval(lambda model: model.mortality.rates[1])
     assert rate.standard_error == pytest.approx(
         estimates(fit, "mortality.rates", "standard_error")[1]
