@@ -153,7 +153,10 @@ def outcome(jaxins):
     book.write_csv("new.csv")
     book.with_columns(premium=pl.Series([330, 700]), duration=2).write_csv("book.csv")
     Path("rates.csv").write_text("rate\n5\n")
-    Path("run.toml").write_text("reference_rate = 0.002\ncommands.calibrate.smoothing = 0\n")
+    # Each command takes one of these. --basis replaces the first, and says so in the summary.
+    Path("run.toml").write_text(
+        "reference_rate = 0.002\nclaim_expense = 500\ncommands.calibrate.smoothing = 0\n"
+    )
     Path("scale.csv").write_text("policy_year,multiple\n4,1.5\n")
     Path("study.csv").write_text(
         "issue_age,policy_year,exposure,lapses\n40,1,900,90\n40,2,800,60\n40,3,700,55\n40,4,600,30\n"
