@@ -33,12 +33,12 @@ OptionalOut = Annotated[
 ]
 
 
-def _excuse_required(context: typer.Context, paths: list[Path] | None) -> list[Path] | None:
+def _excuse_required(context: typer.Context, paths: list[Path] | None) -> list[Path]:
     """The run file may have them. They are asked for once it has been read."""
     if paths:
         for option in context.command.params:
             option.required = False
-    return paths
+    return paths or []  # Typer 0.16 cannot take `None` back for a list.
 
 
 _RUN = inspect.Parameter(
