@@ -14,6 +14,8 @@ from jaxins.io import policies as policy_files
 from jaxins.io.reading import Reading
 
 # In one year at no interest, a policy is worth its premium less 1% of its sum insured.
+pytestmark = pytest.mark.slow
+
 BASIS = "--mortality 1% --interest 0 --frequency annual --term 1"
 SIZE = 40
 NUMBERS = np.arange(SIZE)

@@ -12,6 +12,8 @@ import pytest
 
 import jaxins as ji
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = Path(__file__).parents[1] / "data" / "run_v1"
 BOOK = pl.read_csv(SAMPLE / "book.csv")
 RUN = "--run office/run.toml"
